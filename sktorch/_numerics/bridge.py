@@ -1,0 +1,47 @@
+"""Bridge sampling: the normalizer Z of a density p, from draws of p and of a known density q.
+
+With l = log p - log q, the optimal bridge of Meng and Wong (1996) solves
+
+    sum over q-draws of s(l - log Z + c) = sum over p-draws of s(log Z - l - c),
+
+where s is the logistic function and c the log ratio of the two counts. Each term is bounded, so
+the estimate is safe from heavy-tailed weights, and the error follows from the terms' variance.
+"""
+
+import numpy as np
+from scipy import optimize, special
+
+from sktorch._types import Array
+
+_MIN_OVERLAP = 3.0  # draws' worth; with fewer, the error estimate means nothing
+
+
+def bridge(at_target: Array, at_proposal: Array) -> tuple[float, float]:
+    """log Z and its standard error, or NaNs if the densities hardly overlap.
+
+    Args:
+        at_target: l at the states (steps, J) of ``J`` independent chains on p.
+        at_proposal: l at independent draws from q, -inf where p is zero.
+    """
+    finite = np.concatenate([at_target.ravel(), at_proposal])
+    finite = finite[np.isfinite(finite)]
+    if not np.isfinite(at_proposal).any():
+        return np.nan, np.nan
+    balance = np.log(at_target.size / at_proposal.size)
+
+    def terms(log_z: float) -> tuple[Array, Array]:
+        shift = log_z - balance
+        return special.expit(shift - at_target).sum(axis=0), special.expit(at_proposal - shift)
+
+    def excess(log_z: float) -> float:
+        from_target, from_proposal = terms(log_z)
+        return float(from_target.sum() - from_proposal.sum())
+
+    low = np.min(at_target[np.isfinite(at_target)], initial=finite.max())
+    log_z = optimize.brentq(excess, low - 100, finite.max() + 100, maxiter=2000)
+    from_target, from_proposal = terms(log_z)
+    overlap = from_proposal.sum()
+    if overlap < _MIN_OVERLAP:
+        return np.nan, np.nan
+    variance = len(from_target) * from_target.var() + len(from_proposal) * from_proposal.var()
+    return float(log_z), float(np.sqrt(variance) / overlap)

@@ -1,0 +1,66 @@
+"""A mixture of t distributions, one per separate cluster of particles.
+
+Independent draws from it carry particles between modes, and bridge to the evidence.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sktorch._numerics.ellipse import Ellipse, by_particle, fit_gaussian, fit_student
+from sktorch._types import Array, Rng
+
+_SEPARATED = 4.5  # standard deviations between two halves; 2.7 for a Gaussian, 3.5 for a uniform
+_MAX_DEPTH = 4
+_MAX_ROWS = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    weights: Array
+    components: list[Ellipse]
+
+    def log_density(self, points: Array) -> Array:
+        terms = np.array([component.log_density(points) for component in self.components])
+        return special.logsumexp(terms + np.log(self.weights)[:, None], axis=0)
+
+    def draw(self, n: int, rng: Rng) -> Array:
+        counts = zip(self.components, rng.multinomial(n, self.weights), strict=True)
+        return rng.permutation(np.concatenate([part.draw(k, rng) for part, k in counts]))
+
+
+def fit_mixture(visited: Array) -> Mixture:
+    """Fit the states (steps, J, d) of ``J`` particles."""
+    clusters = find_clusters(visited)
+    sizes = np.array([len(cluster) for cluster in clusters])
+    return Mixture(sizes / sizes.sum(), [fit_student(cluster) for cluster in clusters])
+
+
+def find_clusters(visited: Array) -> list[Array]:
+    recent = visited[:: -max(1, visited[..., 0].size // _MAX_ROWS)]
+    return _clusters(by_particle(recent), 3 * len(recent), _MAX_DEPTH)
+
+
+def _clusters(points: Array, smallest: int, depth: int) -> list[Array]:
+    """Split at the clearest gap along a coordinate or principal axis, until there is none."""
+    smallest = max(smallest, 2 * points.shape[1], 10)
+    if depth == 0 or len(points) < 2 * smallest:
+        return [points]
+    centred = points - points.mean(axis=0)
+    views = np.hstack([centred, fit_gaussian(points, regularize=False).whiten(points)])
+    ordered = np.sort(views, axis=0)
+    n, below = len(points), np.arange(1, len(points))[:, None]
+    gap = -np.cumsum(ordered, axis=0)[:-1] * n / (below * (n - below))
+    between = gap**2 * below * (n - below) / n**2
+    between[: smallest - 1] = between[n - smallest :] = 0
+    cuts, columns = between.argmax(axis=0), np.arange(views.shape[1])
+    within = np.maximum(views.var(axis=0) - between[cuts, columns], 1e-300)
+    best = np.argmax(between[cuts, columns] / within)
+    lower = views[:, best] <= ordered[cuts[best], best]
+    if min(lower.sum(), n - lower.sum()) < smallest:
+        return [points]
+    spread = (views[lower, best].std() + views[~lower, best].std()) / 2
+    if gap[cuts[best], best] < _SEPARATED * spread:
+        return [points]
+    return [c for half in (lower, ~lower) for c in _clusters(points[half], smallest, depth - 1)]

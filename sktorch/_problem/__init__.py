@@ -1,0 +1,1 @@
+"""What the user states: prior, data, noise and model."""

@@ -1,0 +1,82 @@
+"""Gaussian noise on the observed data. Diagonal noise is never expanded to a matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from sktorch._errors import ArgumentError
+from sktorch._problem.arrays import as_floats, same_layout
+from sktorch._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    std: Array  #: (m,) if known; (n, 1) or (n, m) if it depends on the parameters
+    factor: Array | None = None  #: the Cholesky factor of the correlation matrix, (m, m)
+
+    def whiten(self, residuals: Array) -> Array:
+        scaled = residuals / self.std
+        if self.factor is None:
+            return scaled
+        return linalg.solve_triangular(self.factor, scaled.T, lower=True, check_finite=False).T
+
+    def log_normalizer(self, m: int) -> Array:
+        """Minus the log of the Gaussian density's peak, for ``m`` data."""
+        correlation = 0.0 if self.factor is None else np.log(np.diag(self.factor)).sum()
+        return m * (np.log(self.std).mean(axis=-1) + 0.5 * np.log(2 * np.pi)) + correlation
+
+    def log_likelihood(self, residuals: Array) -> Array:
+        white = self.whiten(residuals)
+        return -0.5 * np.einsum("ij,ij->i", white, white) - self.log_normalizer(white.shape[1])
+
+
+def per_datum(std: Array, observed: Array, what: str) -> Array:
+    """Spread noise levels over the observed data, as (1,) if there is one level or else (m,)."""
+    if std.size == 1:
+        return std.reshape(1)
+    if same_layout(std.shape, observed.shape):
+        return std.reshape(observed.shape)[observed]
+    try:
+        return np.broadcast_to(std, observed.shape)[observed]
+    except ValueError:
+        raise ArgumentError(
+            f"{what} must be one number or match the data's shape {observed.shape}, "
+            f"got shape {std.shape}."
+        ) from None
+
+
+def diagonal_noise(noise_std: Any, observed: Array) -> Noise:
+    std = per_datum(as_floats(noise_std, "noise_std"), observed, "noise_std")
+    bad = std[~(np.isfinite(std) & (std > 0))]
+    if len(bad):
+        raise ArgumentError(f"noise_std must be positive and finite, got {bad[0]}.")
+    return Noise(np.broadcast_to(std, observed.sum()).copy())
+
+
+def dense_noise(noise_cov: Any, observed: Array) -> Noise:
+    cov, size = np.atleast_2d(as_floats(noise_cov, "noise_cov")), observed.size
+    if cov.shape != (size, size):
+        raise ArgumentError(
+            f"noise_cov must have shape ({size}, {size}) for {size} data, got {cov.shape}. "
+            "For independent noise, use noise_std."
+        )
+    cov = cov[np.ix_(observed.ravel(), observed.ravel())]
+    if not np.isfinite(cov).all():
+        raise ArgumentError("noise_cov must be finite, but holds NaN or infinity.")
+    if np.diag(cov).min() <= 0:
+        raise ArgumentError(
+            f"noise_cov must be positive definite, but has {np.diag(cov).min()} on its diagonal."
+        )
+    std = np.sqrt(np.diag(cov))
+    correlation = cov / std / std[:, None]
+    if not np.allclose(correlation, correlation.T, atol=1e-6):
+        raise ArgumentError("noise_cov must be symmetric. Is it a Cholesky factor?")
+    try:
+        return Noise(std, np.ascontiguousarray(np.linalg.cholesky(correlation)))
+    except np.linalg.LinAlgError:
+        raise ArgumentError(
+            "noise_cov must be positive definite, but its correlation matrix has the eigenvalue "
+            f"{np.linalg.eigvalsh(correlation)[0]:.3g}."
+        ) from None
