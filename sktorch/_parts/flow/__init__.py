@@ -1,0 +1,1 @@
+"""The normalizing flow: bends fitted in closed form, then trained spline couplings."""

@@ -1,0 +1,82 @@
+"""Crank-Nicolson proposals, reversible for a Gaussian or a t fitted to the particles.
+
+In coordinates where the reference is standard, with step size ρ and W standard normal,
+
+    z' = √(1 - ρ²) z + ρ √Z W,
+
+where Z = 1 for the Gaussian, and 1/Z ~ Gamma(shape (d + ν)/2, rate (ν + |z|²)/2) for the t with ν
+degrees of freedom. The Hastings ratio is then the reference's density at z over that at z'.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sktorch._errors import check_between, check_count
+from sktorch._numerics.ellipse import Ellipse, fit_gaussian, fit_student, log_radial
+from sktorch._types import Array, Plain, Rng
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """How the sampler runs a kernel. The fields are documented in :class:`TPCNKernel`."""
+
+    steps: int | None = None
+    max_steps: int = 12
+    correlation: float = 0.1
+    target_acceptance: float = 0.234
+    regularize: bool = True
+
+    def __post_init__(self) -> None:
+        if self.steps is not None:
+            check_count("steps", self.steps, 1)
+        check_count("max_steps", self.max_steps, 1)
+        check_between("correlation", self.correlation, 0, 1)
+        check_between("target_acceptance", self.target_acceptance, 0, 1)
+
+    @staticmethod
+    def of(kernel: object) -> "Tuning":
+        """The kernel's own settings where it has them, and otherwise the defaults."""
+        defaults = vars(Tuning())
+        return Tuning(**{name: getattr(kernel, name, value) for name, value in defaults.items()})
+
+
+class _CrankNicolson(Tuning):
+    def propose(
+        self, reference: Plain, latent: Array, step_size: float, rng: Rng
+    ) -> tuple[Array, Array]:
+        ellipse = Ellipse(**reference)
+        dim, dof = latent.shape[1], ellipse.dof
+        old = ellipse.whiten(latent)
+        distance = np.sum(old**2, axis=1)
+        noise = rng.standard_normal(old.shape)
+        if np.isfinite(dof):
+            noise *= np.sqrt((dof + distance) / rng.chisquare(dof + dim, len(old)))[:, None]
+        new = np.sqrt(1 - step_size**2) * old + step_size * noise
+        log_ratio = log_radial(distance, dim, dof) - log_radial(np.sum(new**2, axis=1), dim, dof)
+        return ellipse.colour(new), log_ratio
+
+
+class TPCNKernel(_CrankNicolson):
+    """The t-preconditioned Crank-Nicolson kernel, with its t fitted by expectation maximization.
+
+    Args:
+        steps: A fixed number of steps per level. By default a level ends when, for every
+            parameter, the product of the steps' autocorrelations is below ``correlation``.
+        max_steps: The limit on steps per level under that rule. The paper uses 50.
+        correlation: The threshold of that rule.
+        target_acceptance: The acceptance rate that the step size is tuned toward.
+        regularize: Guard against the shrinking of an ensemble that is moved by a reference fitted
+            to itself. False anneals as the paper prints it: one plain fit per level, whose mean
+            then follows the ensemble.
+    """
+
+    def fit(self, latent: Array) -> Plain:
+        return dict(vars(fit_student(latent, self.regularize)))
+
+
+class PCNKernel(_CrankNicolson):
+    """The Crank-Nicolson kernel with a Gaussian reference. Arguments as :class:`TPCNKernel`."""
+
+    def fit(self, latent: Array) -> Plain:
+        return dict(vars(fit_gaussian(latent, self.regularize)))
