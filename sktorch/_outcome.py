@@ -1,0 +1,54 @@
+"""What has come back from the model for one batch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sktorch._types import Array
+
+NOT_FINITE = "returned NaN or infinity"
+RAISED = "raised an error"
+TIMED_OUT = "timed out"
+LOST = "lost its worker"
+
+
+@dataclass(frozen=True)
+class Failure:
+    cause: str
+    detail: str = ""
+
+    def describe(self, point: str) -> str:
+        return f"The model {self.cause} at {point}.\n{self.detail}".strip()
+
+
+@dataclass(eq=False)
+class Outcome:
+    """Filled in row by row, in any order, as calls finish."""
+
+    outputs: Array  #: (n, width); NaN for a failed call
+    calls: Array  #: (n,), the calls spent on each row, retries included
+    finished: Array  #: (n,)
+    failures: dict[int, Failure] = field(default_factory=dict)
+    seconds: float = 0.0  #: of the model's own time, summed over workers
+
+    @staticmethod
+    def waiting(n: int, width: int) -> Outcome:
+        return Outcome(np.full((n, width), np.nan), np.zeros(n, np.int64), np.zeros(n, bool))
+
+    @property
+    def n_calls(self) -> int:
+        return int(self.calls.sum())
+
+    def record(self, rows: Array, outputs: Array | Failure, seconds: float = 0.0) -> None:
+        if isinstance(outputs, Failure):
+            self.failures |= dict.fromkeys(rows.tolist(), outputs)
+        else:
+            self.outputs[rows] = outputs
+        self.calls[rows] += 1
+        self.seconds += seconds
+        self.finished[rows] = True  # last, so that an interrupt leaves no half-written row
+
+    def failure(self, row: int) -> Failure:
+        return self.failures.get(row, Failure(NOT_FINITE))

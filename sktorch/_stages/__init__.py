@@ -1,0 +1,7 @@
+"""The algorithm, as stages that turn a state into the next batch, and its outputs into a state.
+
+    start -> (move -> mix)* -> posterior
+
+Each stage has ``propose(setup, state, rng)``, which sets the pending batch or passes on to another
+stage, and ``absorb(setup, state, evaluated, rng)``. None calls the model, touches a file or prints.
+"""

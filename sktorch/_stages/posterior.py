@@ -1,0 +1,79 @@
+"""The final stage: sample at β = 1 with kernels that are exactly invariant.
+
+The map, references and step size stay frozen within a window, and windows grow geometrically. Now
+and then a step is a jump, an independent draw from a mixture fitted to other particles. Jumps
+balance the weights of separate modes, and their log ratios give the evidence at no further cost.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sktorch._ensemble import Ensemble
+from sktorch._stages import draws, jumping, probe, walking
+from sktorch._stages.setup import Setup
+from sktorch._state import Chain, State
+from sktorch._types import Rng
+
+_FIRST_WINDOW = 16
+_JUMP_OFTEN, _JUMP_RARELY = 2, 10  # steps from one jump to the next
+
+
+def propose(setup: Setup, state: State, rng: Rng) -> State:
+    if state.chain is None:
+        # A kernel that needed many steps per level also needs many to reveal a drift.
+        min_steps = min(5 * state.history[-1]["steps"], 4 * _FIRST_WINDOW)
+        chain = draws.new_chain(state.particles, min_steps)
+        state = replace(walking.recentred(setup, state), chain=chain)
+    assert state.chain is not None and state.walk is not None
+    if state.chain.steps == 0 or _window_ends(state.chain.steps):
+        state = _open_window(setup, state, rng)
+    assert state.chain is not None
+    jump = state.chain.steps >= state.chain.next_jump
+    return (jumping.propose_jump if jump else walking.propose_step)(setup, state, rng)
+
+
+def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
+    chain, walk, before = state.chain, state.walk, state.particles
+    assert chain is not None and walk is not None and state.pending is not None
+    state, moved, acceptance = walking.metropolis(state, evaluated, rng)
+    if chain.steps < chain.next_jump:
+        walk = replace(walk, acceptance=[*walk.acceptance, acceptance])
+        state = state.recording(acceptance=float(np.mean(walk.acceptance)))
+    else:
+        chain = _after_jump(setup, state, before, evaluated, acceptance)
+    chain = draws.extended(chain, state, moved, setup.problem.prior)
+    # Spaced so that the memory spans the latter half of the chain.
+    if chain.steps % max(1, chain.steps // (2 * walking.MEMORY)) == 0:
+        walk = replace(walk, visited=[*walk.visited, state.particles.points][-walking.MEMORY :])
+    state = state.recording(steps=state.history[-1]["steps"] + 1)
+    if _window_ends(chain.steps):
+        step_size = walking.tuned(setup, walk.step_size, float(np.mean(walk.acceptance)), 3.0)
+        walk = replace(walk, step_size=step_size)
+    return probe.if_stalled(replace(state, chain=chain, walk=walk))
+
+
+def _window_ends(steps: int) -> bool:
+    """At 16, 32, 48, 64, 96, 128, 192 and so on."""
+    odd_part = steps // (steps & -steps)
+    return steps % _FIRST_WINDOW == 0 and odd_part <= 3
+
+
+def _open_window(setup: Setup, state: State, rng: Rng) -> State:
+    state = walking.with_new_map(setup, state.opening("posterior", steps=0), rng)
+    assert state.chain is not None and state.walk is not None
+    samples = walking.others(walking.latent_states(setup, state.walk))
+    walk = jumping.with_mixtures(setup, walking.with_references(setup, state.walk, samples))
+    return replace(state, walk=walk).recording(step_size=walk.step_size)
+
+
+def _after_jump(
+    setup: Setup, state: State, before: Ensemble, evaluated: Ensemble, acceptance: float
+) -> Chain:
+    assert state.chain is not None and state.walk is not None and state.pending is not None
+    chain, log_jump = state.chain, jumping.log_density(setup, state.walk, before.points)
+    at_proposals = evaluated.log_density(1) - (log_jump - state.pending.log_ratio)
+    at_proposals[~evaluated.alive] = -np.inf
+    chain = draws.bridged(chain, before.log_density(1) - log_jump, at_proposals)
+    useful = acceptance > 0.1 or chain.steps < _FIRST_WINDOW // 2
+    return replace(chain, next_jump=chain.steps + (_JUMP_OFTEN if useful else _JUMP_RARELY))
