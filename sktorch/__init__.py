@@ -1,0 +1,48 @@
+"""Bayesian inverse problems with expensive black-box models, by Sequential Kalman Tuning."""
+
+from sktorch._errors import (
+    CheckpointError,
+    ConvergenceWarning,
+    ModelError,
+    SktorchError,
+    SktorchWarning,
+)
+from sktorch._evaluation.command import CommandModel
+from sktorch._parts.affine import AffinePreconditioner
+from sktorch._parts.flow.preconditioner import FlowPreconditioner
+from sktorch._parts.kernels import PCNKernel, TPCNKernel
+from sktorch._parts.movers import EKIMover, SystematicResampler
+from sktorch._parts.protocols import Kernel, Move, Mover, Preconditioner, Transform, Transition
+from sktorch._problem.likelihood import Likelihood
+from sktorch._problem.prior import Prior
+from sktorch._progress import Status
+from sktorch._results.result import Result
+from sktorch._sampler import Sampler
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AffinePreconditioner",
+    "CheckpointError",
+    "CommandModel",
+    "ConvergenceWarning",
+    "EKIMover",
+    "FlowPreconditioner",
+    "Kernel",
+    "Likelihood",
+    "ModelError",
+    "Move",
+    "Mover",
+    "PCNKernel",
+    "Preconditioner",
+    "Prior",
+    "Result",
+    "Sampler",
+    "SktorchError",
+    "SktorchWarning",
+    "Status",
+    "SystematicResampler",
+    "TPCNKernel",
+    "Transform",
+    "Transition",
+]

@@ -1,0 +1,1 @@
+"""A learned stand-in for the model, and sampling on it."""

@@ -1,0 +1,1 @@
+"""Calling the model: here, on workers, or as an external program."""

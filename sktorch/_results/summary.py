@@ -1,0 +1,96 @@
+"""A result as a page of text."""
+
+import html
+import textwrap
+
+import numpy as np
+
+from sktorch._problem import layout
+from sktorch._results.record import Record
+from sktorch._types import Array
+
+_HEADER = ["", "mean", "std", "2.5%", "97.5%", "ESS", "shift", "width"]
+_LEGEND = (
+    "shift: of the median from the prior's, in prior widths. width: as a share of the prior's."
+)
+
+
+class _Text(str):
+    """Shows as itself at a prompt or in a notebook, rather than as one quoted line."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def summarize(record: Record, derived: dict[str, Array], max_rows: int | None) -> str:
+    sections = [_overview(record)]
+    if len(record.samples):
+        sections.append([*_table(record, derived, max_rows), _LEGEND])
+    warnings = [note.splitlines()[0] for note in (*record.doubts, *record.notes)]
+    sections.append([textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in warnings])
+    return _Text("\n\n".join("\n".join(lines) for lines in sections if lines))
+
+
+def _overview(record: Record) -> list[str]:
+    tally = record.tally
+    verdict = "NOT converged" if record.doubts else "Converged"
+    times = [f"{k} {tally.seconds.get(k, 0):.1f} s" for k in ("model", "training", "other")]
+    if np.isfinite(record.log_evidence):
+        evidence = f"{record.log_evidence:.2f} +/- {record.log_evidence_error:.2f}"
+    elif np.isfinite(record.ess).all():
+        evidence = "no valid estimate, as no fitted density overlaps the posterior well enough"
+    else:
+        evidence = "no valid estimate, as it needs checked draws from an exact kernel at beta = 1"
+    return [
+        f"{verdict}: {len(record.samples):,} samples of {record.samples.shape[1]} parameters",
+        f"Model calls: {tally.calls:,} in {tally.rounds:,} rounds, "
+        f"{sum(tally.failures.values()):,} failed",
+        f"Time: {', '.join(times)}",
+        f"Log evidence: {evidence}",
+    ]
+
+
+def _table(record: Record, derived: dict[str, Array], max_rows: int | None) -> list[str]:
+    description = record.description
+    samples = description.unwrapped(record.samples)
+    low, middle, high = np.quantile(samples, [0.16, 0.5, 0.84], axis=0)
+    prior_low, prior_middle, prior_high = description.prior_quantiles
+    shift = (middle - prior_middle) / ((prior_high - prior_low) / 2)
+    width = (high - low) / (prior_high - prior_low)
+    rows = [
+        [name, *_estimates(column), f"{ess:.0f}" if ess > 0 else "-", f"{s:+.2f}", f"{w:.2g}"]
+        for name, column, ess, s, w in zip(
+            description.names, samples.T, record.ess, shift, width, strict=True
+        )
+    ]
+    columns = [c for values in derived.values() for c in values.reshape(len(samples), -1).T]
+    labels = layout.labels(description.derived)
+    rows += [[name, *_estimates(c), "", "", ""] for name, c in zip(labels, columns, strict=True)]
+    shown = _shown(description.parameters | description.derived, max_rows)
+    cells = [_HEADER, *(rows[k] for k in shown)]
+    sizes = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(sizes[0]), *map(str.rjust, row[1:], sizes[1:])]).rstrip()
+        for row in cells
+    ]
+    if hidden := len(rows) - len(shown):
+        lines.append(f"... and {hidden} more: see summary(max_rows=None)")
+    return lines
+
+
+def _shown(shapes: layout.Shapes, max_rows: int | None) -> list[int]:
+    """Every name gets its first row before any block gets its second."""
+    rank = [k for shape in shapes.values() for k in range(int(np.prod(shape)))]
+    return sorted(np.argsort(rank, kind="stable")[:max_rows].tolist())
+
+
+def _estimates(column: Array) -> list[str]:
+    """Mean, spread and interval, to the digits that the spread supports."""
+    mean, std = column.mean(), column.std()
+    ratio = abs(mean) / std if std > 0 else 1
+    digits = int(np.clip(3 + np.floor(np.log10(max(np.nan_to_num(ratio), 1))), 3, 15))
+    low, high = np.quantile(column, [0.025, 0.975])
+    return [f"{mean:.{digits}g}", f"{std:.2g}", f"{low:.{digits}g}", f"{high:.{digits}g}"]

@@ -1,0 +1,140 @@
+"""One run in progress: its state, the outputs so far for its pending batch, and their checkpoint."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from sktorch._errors import CheckpointError
+from sktorch._outcome import Outcome
+from sktorch._results.description import Description
+from sktorch._results.record import Record, make_record
+from sktorch._stages import rounds, verdict
+from sktorch._stages.setup import Setup
+from sktorch._state import State
+from sktorch._storage.checkpoint import Checkpoint
+from sktorch._storage.signature import check_signature, sign
+from sktorch._types import Array
+
+_SIGNED_POINTS = 8
+_blas = cache(ThreadpoolController)
+
+
+class Run:
+    def __init__(self, setup: Setup, seed: int | None, path: Path | None) -> None:
+        self.setup, self._checkpoint = setup, path and Checkpoint(path)
+        self._seconds: Counter[str] = Counter()  # not yet entered in the state
+        saved = self._checkpoint and self._checkpoint.load()
+        if self._checkpoint and saved:
+            check_signature(setup, saved.signature, self._checkpoint.path)
+            if seed not in (None, saved.state.entropy):
+                raise CheckpointError(
+                    f"{path} holds a run with a different seed: {saved.state.entropy}, not {seed}."
+                )
+            self.description = saved.description
+            self._set(saved.state, saved.outcome)
+            return
+        entropy = int(np.random.default_rng().integers(2**63)) if seed is None else seed
+        self._step(lambda: rounds.first_state(setup, entropy))
+        self.description = Description.of(setup.problem, np.random.default_rng(entropy))
+        if setup.problem.data is not None:
+            setup.problem.noise(self.values)  # a faulty noise function fails before the first call
+        if self._checkpoint:
+            assert self.state.pending is not None
+            points = self.state.pending.points[self.state.pending.inside][:_SIGNED_POINTS]
+            self._checkpoint.create(
+                self.description, sign(setup, points, self.state.frame), self.state
+            )
+
+    def _set(self, state: State, outcome: Outcome | None = None) -> None:
+        if state.pending is not None and outcome is None:
+            outcome = Outcome.waiting(state.pending.inside.sum(), self.setup.problem.model.width)
+        self._work = state, outcome  # one assignment, so that no interrupt can part the two
+
+    def _step(self, step: Callable[[], State]) -> None:
+        """Take a step of the algorithm, on one thread so that the core count cannot change it."""
+        start, trained = time.perf_counter(), self.setup.training_seconds
+        with _blas().limit(limits=1, user_api="blas"):
+            state = step()
+        training = self.setup.training_seconds - trained
+        self._seconds.update(training=training, other=time.perf_counter() - start - training)
+        self._set(self._with_seconds(state))
+        self._seconds.clear()
+
+    def _with_seconds(self, state: State) -> State:
+        seconds = dict(Counter(state.tally.seconds) + self._seconds)
+        return replace(state, tally=replace(state.tally, seconds=seconds))
+
+    @property
+    def state(self) -> State:
+        return self._work[0]
+
+    @property
+    def outcome(self) -> Outcome:
+        assert self._work[1] is not None
+        return self._work[1]
+
+    @property
+    def values(self) -> Array:
+        """The pending points at which the model is called, in natural units."""
+        assert self.state.pending is not None
+        return self.state.pending.values[self.state.pending.inside]
+
+    @property
+    def calls_after_round(self) -> int:
+        return self.state.tally.calls + self.outcome.n_calls + int(np.sum(~self.outcome.finished))
+
+    def aim_for(self, n_effective: int) -> None:
+        if n_effective != self.state.n_effective:
+            self._set(replace(self.state, n_effective=n_effective), self._work[1])
+
+    def advance(self) -> bool:
+        """Make sure that a batch is pending. False if the run is finished instead."""
+        if self.state.pending is None and not verdict.finished(self.state):
+            self._step(lambda: rounds.propose(self.setup, self.state))
+        return not verdict.finished(self.state)
+
+    def absorb(self) -> None:
+        self.offer()
+        self._step(lambda: rounds.absorb(self.setup, self.state, self.outcome))
+
+    @contextmanager
+    def timing_model(self) -> Iterator[None]:
+        start, other = time.perf_counter(), self._seconds["other"]
+        try:
+            yield
+        finally:
+            saving = self._seconds["other"] - other
+            self._seconds.update(model=time.perf_counter() - start - saving)
+
+    def offer(self) -> None:
+        """Save, if it is time to."""
+        if self._checkpoint:
+            start = time.perf_counter()
+            self._checkpoint.offer(*self._work)
+            self._seconds.update(other=time.perf_counter() - start)
+
+    def save(self) -> None:
+        if self._checkpoint:
+            self._checkpoint.save(*self._work)
+
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        """Hold the checkpoint for some work, and save that work afterwards."""
+        if not self._checkpoint:
+            yield
+            return
+        with self._checkpoint.locked():
+            if not verdict.finished(self.state):
+                self._checkpoint.claim()
+            yield
+            self.save()
+
+    def record(self) -> Record:
+        return make_record(self.description, self._with_seconds(self.state), self._work[1])

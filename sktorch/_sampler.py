@@ -1,0 +1,190 @@
+"""The sampler: the one place where the algorithm meets the model, the disk and the user."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sktorch._errors import (
+    ArgumentError,
+    ArgumentTypeError,
+    ConvergenceWarning,
+    SktorchWarning,
+    check_between,
+    check_count,
+)
+from sktorch._evaluation.choice import Evaluation
+from sktorch._evaluation.evaluator import Evaluator
+from sktorch._interrupts import sigterm_as_interrupt
+from sktorch._parts.flow.preconditioner import FlowPreconditioner
+from sktorch._parts.kernels import TPCNKernel
+from sktorch._parts.movers import EKIMover
+from sktorch._parts.protocols import Kernel, Mover, Preconditioner
+from sktorch._problem.likelihood import Likelihood
+from sktorch._problem.prior import Prior
+from sktorch._problem.problem import Problem
+from sktorch._progress import Progress, Status, status_of
+from sktorch._results.result import Result
+from sktorch._run import Run
+from sktorch._stages.setup import Setup
+from sktorch._types import Array
+
+
+class Sampler:
+    """Sequential Kalman Tuning: anneals from the prior to the posterior, and samples there.
+
+    Args:
+        prior: A :class:`Prior`, or anything that it accepts.
+        likelihood: A :class:`Likelihood`.
+        n_particles: The size of the ensemble, and of each batch of model calls. At least ``2 d``.
+            The default is ``10 d`` kept between 256 and 512, or ``4 d`` if that is more.
+        preconditioner: Makes the ensemble look Gaussian.
+        mover: Carries it to the next temperature.
+        kernel: Corrects it there. None gives plain ensemble Kalman inversion, which is not exact.
+        ess_target: The effective share of the particles that each step in temperature keeps.
+        pool: A number of local workers, a ``concurrent.futures.Executor``, a Dask ``Client``, or
+            anything with ``map``.
+        checkpoint: A file in which the run is kept as it goes. If it exists, the run continues.
+        seed: Fixes the result, whatever the pool and however often the run is interrupted.
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        likelihood: Likelihood,
+        *,
+        n_particles: int | None = None,
+        preconditioner: Preconditioner = FlowPreconditioner(),
+        mover: Mover = EKIMover(),
+        kernel: Kernel | None = TPCNKernel(),
+        ess_target: float = 0.5,
+        pool: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        seed: int | None = None,
+    ) -> None:
+        problem = Problem(prior, likelihood)
+        setup = Setup.checked(problem, n_particles, ess_target, preconditioner, mover, kernel)
+        self._evaluation = Evaluation(problem.model, likelihood, pool)
+        if not isinstance(checkpoint, str | os.PathLike | None):
+            raise ArgumentTypeError(f"checkpoint must be a path, got {checkpoint!r}.")
+        seed = None if seed is None else check_count("seed", seed, 0)
+        self._run = Run(setup, seed, None if checkpoint is None else Path(checkpoint))
+        self._asked = self._run.state.pending is not None
+
+    @property
+    def n_effective(self) -> int:
+        """The effective sample size to reach. :meth:`run` sets it; set it yourself for ask/tell."""
+        return self._run.state.n_effective
+
+    @n_effective.setter
+    def n_effective(self, value: int) -> None:
+        self._run.aim_for(check_count("n_effective", value, 0))
+
+    def run(
+        self,
+        *,
+        n_effective: int = 500,
+        max_calls: int | None = None,
+        max_time: float | None = None,
+        progress: bool = True,
+        callback: Callable[[Status], Any] | None = None,
+    ) -> Result:
+        """Run until converged, or stopped. Calling it again continues.
+
+        A limit, Ctrl-C or SIGTERM saves the work, and returns a result that is not converged.
+
+        Args:
+            n_effective: The effective samples that every parameter needs. 0 stops after the last
+                level, unchecked, as the paper does.
+            max_calls: No round starts that would take the whole run's calls past this.
+            max_time: No model call starts later than this many seconds from now.
+            progress: Show a bar on a terminal, or a line now and then in a log.
+            callback: Called with a :class:`Status` after each round. Returning True stops the run.
+        """
+        budget = np.inf if max_calls is None else check_count("max_calls", max_calls, 0)
+        seconds = np.inf if max_time is None else check_between("max_time", max_time, 0)
+        if callback is not None and not callable(callback):
+            raise ArgumentTypeError(f"callback must be callable, got {callback!r}.")
+        deadline, display = time.monotonic() + seconds, Progress(progress)
+        self.n_effective, self._asked = n_effective, True
+        with self._run.saving(), self._evaluation.opened() as evaluator, sigterm_as_interrupt():
+            try:
+                stopped = self._loop(evaluator, budget, deadline, display, callback)
+            except KeyboardInterrupt:
+                stopped = "an interrupt"
+            finally:
+                display.close(self._run.state)
+                self._run.save()  # before the workers are stopped, which may take a while
+        return self._reported(stopped)
+
+    def _loop(
+        self,
+        evaluator: Evaluator,
+        max_calls: float,
+        deadline: float,
+        display: Progress,
+        callback: Callable[[Status], Any] | None,
+    ) -> str:
+        """Returns what stopped the run early, if anything did."""
+        run = self._run
+        while run.advance():
+            if run.calls_after_round > max_calls:
+                return "max_calls"
+            with run.timing_model():
+                evaluator.fill(run.values, run.outcome, deadline, run.offer)
+            if not run.outcome.finished.all():
+                return "max_time"
+            run.absorb()
+            display.show(run.state)
+            if callback is not None and callback(status_of(run.state)) in (True,):
+                return "its callback"
+        return ""
+
+    @property
+    def done(self) -> bool:
+        """Whether there is nothing more to ask."""
+        return not self._run.advance()
+
+    def ask(self) -> Array:
+        """The points ``(n, d)``, in natural units, at which the model is needed next.
+
+        Asking again before :meth:`tell` gives the same points.
+        """
+        with self._run.saving():
+            if not self._run.advance():
+                raise ArgumentError("The run is done. Call result(), or raise n_effective.")
+        self._asked = True
+        return self._run.values[~self._run.outcome.finished]
+
+    def tell(self, outputs: Any) -> None:
+        """Hand over the model's output at each point of :meth:`ask`, in order; NaN for a failure."""
+        run = self._run
+        if not self._asked or run.state.pending is None:
+            raise ArgumentError("No points are waiting for outputs. Call ask() before each tell().")
+        rows = np.flatnonzero(~run.outcome.finished)
+        checked = run.setup.problem.model.told_rows(outputs, len(rows))
+        with run.saving():
+            run.outcome.record(rows, checked)
+            self._asked = False
+            run.absorb()
+
+    def result(self) -> Result:
+        """The samples so far. It warns, and says why, unless they have converged."""
+        return self._reported("")
+
+    def _reported(self, stopped: str) -> Result:
+        record = self._run.record()
+        if stopped and record.doubts:
+            cause = f"The run was stopped by {stopped}; run it again to continue."
+            record = replace(record, doubts=[cause, *record.doubts])
+        for note in record.notes:
+            warnings.warn(note, SktorchWarning, stacklevel=3)
+        if record.doubts:
+            message = " ".join(["Not converged.", *record.doubts])
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return Result(record)

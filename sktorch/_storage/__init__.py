@@ -1,0 +1,1 @@
+"""Checkpoints and saved results, as SQLite files of plain data."""

@@ -1,0 +1,150 @@
+"""A run on disk: what problem it is, its state, and the outputs so far for its pending batch."""
+
+import sqlite3
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sktorch._errors import CheckpointError
+from sktorch._outcome import Failure, Outcome
+from sktorch._results.description import Description
+from sktorch._state import State
+from sktorch._storage import database
+from sktorch._storage.codec import Encoder
+from sktorch._types import Array, Plain
+
+_MAX_UNSAVED = 1.0  # seconds, of wall time or of the model's time
+_OVERHEAD = 0.005  # below that limit, commit as often as this share of the time allows
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    description: Description
+    signature: Plain
+    state: State
+    outcome: Outcome | None
+
+
+def saved_run(documents: dict[str, Any], path: Path) -> Saved:
+    if not {"problem", "state", "writer"} <= set(documents):
+        what = "a saved result, not a checkpoint" if "result" in documents else "damaged or empty"
+        raise CheckpointError(f"{path} is {what}.")
+    outcome = None
+    for name in sorted(name for name in documents if name.startswith("outputs")):
+        part = documents[name]
+        outcome = outcome or Outcome.waiting(len(part["calls"]), part["outputs"].shape[1])
+        outcome.record(part["rows"], part["outputs"])
+        outcome.calls = part["calls"]
+        outcome.failures |= {row: Failure(*failure) for row, *failure in part["failures"]}
+    return Saved(**documents["problem"], state=documents["state"], outcome=outcome)
+
+
+class Checkpoint:
+    def __init__(self, path: Path) -> None:
+        self.path = path.expanduser().resolve()
+        self._encoder, self._name = Encoder(), uuid.uuid4().hex
+        self._last_writer: str | None = None
+        self._state: State | None = None
+        self._rows: Array | None = None  # those of the pending batch that are on disk
+        self._model_seconds = self._due = 0.0
+
+    def load(self) -> Saved | None:
+        documents = database.read(self.path) if self.path.exists() else {}
+        if not documents:
+            return None
+        saved = saved_run(documents, self.path)
+        self._last_writer, self._state = documents["writer"], saved.state
+        self._rows = saved.outcome and saved.outcome.finished.copy()
+        return saved
+
+    def create(self, description: Description, signature: Plain, state: State) -> None:
+        with self.locked(), self._writing() as transaction:
+            transaction.put("problem", {"description": description, "signature": signature})
+            transaction.put("state", state, self._encoder)
+        self._state = state
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other samplers out, with SQLite's lock on an empty file beside the checkpoint.
+
+        The system releases it however this process ends, and readers never wait for it.
+        """
+        lock = self.path.with_name(f"{self.path.name}-lock")
+        try:
+            connection = database.connect(lock, "rwc", wait=0.2)
+        except sqlite3.Error as error:
+            raise database.unwritable(self.path, error) from error
+        with closing(connection):
+            try:
+                connection.execute("PRAGMA journal_mode = OFF")
+                connection.execute("BEGIN EXCLUSIVE")
+            except sqlite3.Error as error:
+                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                    raise database.unwritable(self.path, error) from error
+                raise CheckpointError(
+                    f"{self.path} is in use by another running sampler."
+                ) from None
+            try:
+                yield
+            finally:
+                with suppress(OSError):
+                    lock.unlink()
+
+    @contextmanager
+    def _writing(self) -> Iterator[database.Transaction]:
+        with database.writing(self.path) as transaction:
+            if transaction.get("writer") not in (self._last_writer, self._name):
+                raise CheckpointError(
+                    f"Another sampler has written to {self.path} since this one opened it. "
+                    "Make a new Sampler to continue from there."
+                )
+            transaction.put("writer", self._name)
+            yield transaction
+
+    def claim(self) -> None:
+        """Find out now, rather than after costly calls, whether the file can be written."""
+        with self._writing():
+            pass
+
+    def offer(self, state: State, outcome: Outcome | None) -> None:
+        """Save if it is time to."""
+        saved = self._model_seconds if state is self._state else 0.0
+        costly = outcome is not None and outcome.seconds - saved >= _MAX_UNSAVED
+        if costly or time.monotonic() >= self._due:
+            self.save(state, outcome)
+
+    def save(self, state: State, outcome: Outcome | None) -> None:
+        start, is_new = time.monotonic(), state is not self._state
+        finished = np.zeros(0, bool) if outcome is None else outcome.finished.copy()
+        rows = np.flatnonzero(finished if is_new or self._rows is None else finished & ~self._rows)
+        if not is_new and not len(rows):
+            return
+        self._state = None  # if this write is interrupted, the next one starts afresh
+        with self._writing() as transaction:
+            if is_new:
+                transaction.drop("outputs")
+                transaction.put("state", state, self._encoder)
+            if outcome is not None and len(rows):
+                transaction.put(f"outputs {finished.sum():09d}", _part(outcome, rows))
+        self._rows, self._model_seconds = (
+            finished if outcome else None,
+            outcome.seconds if outcome else 0.0,
+        )
+        self._state = state
+        self._due = start + min(_MAX_UNSAVED, (time.monotonic() - start) / _OVERHEAD)
+
+
+def _part(outcome: Outcome, rows: Array) -> Plain:
+    failed = {row: outcome.failures[row] for row in rows.tolist() if row in outcome.failures}
+    return {
+        "rows": rows,
+        "outputs": outcome.outputs[rows],
+        "calls": outcome.calls.copy(),
+        "failures": [[row, failure.cause, failure.detail] for row, failure in failed.items()],
+    }

@@ -1,0 +1,134 @@
+"""Named documents in one SQLite file, with checksums and a format version.
+
+The file is in rollback-journal mode, since cluster file systems cannot do WAL. A write is one
+transaction, so a kill or a full disk leaves the file as it was before.
+"""
+
+import sqlite3
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from sktorch._errors import CheckpointError
+from sktorch._storage.codec import Encoder, array_bytes, decode, digest
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = 0x736B7463  # "sktc"
+_PIECE = 2**26  # bytes; SQLite limits the size of one value
+_WAIT = 120.0  # seconds, for a reader or writer to finish
+_SCHEMA = (
+    f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT_VERSION}",
+    "CREATE TABLE documents (name TEXT PRIMARY KEY, json TEXT NOT NULL, digest TEXT NOT NULL)",
+    "CREATE TABLE arrays (document TEXT, digest TEXT, piece INTEGER, npy BLOB NOT NULL,"
+    " PRIMARY KEY (document, digest, piece))",
+)
+
+
+def connect(path: Path, mode: str, wait: float = _WAIT) -> sqlite3.Connection:
+    uri = f"{path.absolute().as_uri()}?mode={mode}"
+    return sqlite3.connect(uri, uri=True, timeout=wait, isolation_level=None)
+
+
+def _has_content(connection: sqlite3.Connection, path: Path) -> bool:
+    """False for an empty database. Anything but that or a file that we can read is an error."""
+    application = connection.execute("PRAGMA application_id").fetchone()[0]
+    if not application and not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
+        return False
+    if application != _APPLICATION_ID:
+        raise CheckpointError(f"{path} is a database, but not one written by sktorch.")
+    version = connection.execute("PRAGMA user_version").fetchone()[0]
+    if version != FORMAT_VERSION:
+        raise CheckpointError(
+            f"{path} has format version {version}, and this sktorch reads version "
+            f"{FORMAT_VERSION}. If it was written by a newer sktorch, upgrade."
+        )
+    return True
+
+
+def read(path: Path) -> dict[str, Any]:
+    """All documents by name, as of one moment."""
+    try:
+        with closing(connect(path, "rw")) as connection:  # "rw" lets it undo an interrupted write
+            connection.execute("BEGIN")
+            if not _has_content(connection, path):
+                if path.stat().st_size == 1:  # SQLite takes this for an empty database
+                    raise ValueError("it is too short")
+                return {}
+            if (report := connection.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
+                raise ValueError(report)
+            documents = connection.execute("SELECT name, json, digest FROM documents").fetchall()
+            pieces = defaultdict(list)
+            query = "SELECT document, digest, npy FROM arrays ORDER BY document, digest, piece"
+            for document, key, npy in connection.execute(query):
+                pieces[document, key].append(npy)
+        arrays = {key: _verified(b"".join(parts), key) for (_, key), parts in pieces.items()}
+        if not documents:
+            raise ValueError("it holds nothing")
+        for name, text, checksum in documents:
+            _verified(f"{name}{text}".encode(), checksum)
+        return {name: decode(text, arrays) for name, text, _ in documents}
+    except (sqlite3.Error, OSError, KeyError, TypeError, ValueError) as error:
+        raise CheckpointError(
+            f"{path} cannot be read: it is damaged, or not an sktorch file ({error}). "
+            "It was left as it is."
+        ) from error
+
+
+def _verified(content: bytes, checksum: str) -> bytes:
+    if digest(content) != checksum:
+        raise ValueError("a checksum does not match")
+    return content
+
+
+class Transaction:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._execute = connection.execute
+
+    def get(self, name: str) -> Any:
+        """A document without arrays, or None."""
+        row = self._execute("SELECT json FROM documents WHERE name = ?", (name,)).fetchone()
+        return row and decode(row[0], {})
+
+    def put(self, name: str, value: Any, encoder: Encoder | None = None) -> None:
+        """Replace a document, writing only the arrays that it did not already hold."""
+        text, arrays = (encoder or Encoder()).encode(value)
+        row = name, text, digest(f"{name}{text}".encode())
+        self._execute("INSERT OR REPLACE INTO documents VALUES (?, ?, ?)", row)
+        held = {
+            k for (k,) in self._execute("SELECT digest FROM arrays WHERE document = ?", (name,))
+        }
+        for key in held - set(arrays):
+            self._execute("DELETE FROM arrays WHERE document = ? AND digest = ?", (name, key))
+        for key in set(arrays) - held:
+            content = memoryview(array_bytes(arrays[key]))
+            for piece, start in enumerate(range(0, len(content), _PIECE)):
+                values = name, key, piece, content[start : start + _PIECE]
+                self._execute("INSERT INTO arrays VALUES (?, ?, ?, ?)", values)
+
+    def drop(self, prefix: str) -> None:
+        self._execute("DELETE FROM documents WHERE name GLOB ?", (f"{prefix}*",))
+        self._execute("DELETE FROM arrays WHERE document GLOB ?", (f"{prefix}*",))
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Transaction]:
+    try:
+        with closing(connect(path, "rwc")) as connection:  # closing rolls back what is left open
+            connection.execute("PRAGMA secure_delete = OFF")
+            connection.execute("BEGIN IMMEDIATE")
+            for statement in () if _has_content(connection, path) else _SCHEMA:
+                connection.execute(statement)
+            yield Transaction(connection)
+            connection.execute("COMMIT")
+    except (sqlite3.Error, OSError) as error:
+        raise unwritable(path, error) from error
+
+
+def unwritable(path: Path, error: Exception) -> CheckpointError:
+    return CheckpointError(
+        f"{path} cannot be written ({error}). Check that its folder exists, is writable and has "
+        "room. Whatever it last held is intact."
+    )

@@ -1,0 +1,42 @@
+"""Saving a result, and loading one from its own file or from a checkpoint."""
+
+import os
+import uuid
+from pathlib import Path
+
+from sktorch._errors import CheckpointError
+from sktorch._results.record import Record, make_record
+from sktorch._storage import database
+from sktorch._storage.checkpoint import saved_run
+
+
+def save_record(record: Record, path: Path) -> None:
+    if _is_checkpoint(path):
+        raise CheckpointError(f"{path} is a checkpoint, which saving here would destroy.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with database.writing(draft) as transaction:
+            transaction.put("result", record)
+        os.replace(draft, path)
+    except (CheckpointError, OSError) as error:
+        raise database.unwritable(path, error.__cause__ or error) from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _is_checkpoint(path: Path) -> bool:
+    try:
+        return path.is_file() and "state" in database.read(path)
+    except CheckpointError:
+        return False
+
+
+def load_record(path: Path) -> Record:
+    if not path.is_file():
+        raise CheckpointError(f"There is no file {path}.")
+    documents = database.read(path)
+    if "result" in documents:
+        return documents["result"]
+    saved = saved_run(documents, path)
+    return make_record(saved.description, saved.state, saved.outcome)

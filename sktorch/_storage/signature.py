@@ -1,0 +1,78 @@
+"""Telling whether a checkpoint belongs to this problem, on a machine that may round differently."""
+
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sktorch._errors import CheckpointError
+from sktorch._problem.prior import Frame
+from sktorch._stages.setup import Setup
+from sktorch._types import Array, Plain
+
+
+def sign(setup: Setup, points: Array, frame: Frame) -> Plain:
+    """The settings, and what the prior and the noise make of a few ``points``."""
+    problem = setup.problem
+    values, log_prior = problem.prior._locate(points, frame)
+    noise: list[Array] = []
+    if problem.data is not None and np.isfinite(log_prior).all():
+        at_points = problem.noise(values)
+        ripple = 2 + np.sin(np.arange(problem.observed.sum()))
+        noise = [at_points.std, at_points.whiten(ripple * np.atleast_2d(at_points.std))]
+    parts = {name: _settings(getattr(setup, name)) for name in setup.PARTS}
+    return {
+        "points": points,
+        "frame": frame,
+        "compared": {
+            "list of parameters": repr(problem.prior.names),
+            "prior": [*values.T, log_prior, problem.prior._periodic * 1.0],
+            "set of data": [] if problem.data is None else [problem.data],
+            "noise": noise,
+            "list of derived quantities": repr(problem.model.derived),
+            "n_particles": setup.n_particles,
+            "ess_target": setup.ess_target,
+            **parts,
+        },
+    }
+
+
+def _settings(part: Any) -> Plain:
+    """A part's class and, if it is a dataclass, its simple settings. The device may change."""
+    names = [f.name for f in fields(part) if f.compare] if is_dataclass(part) else []
+    settings = {name: getattr(part, name) for name in names}
+    simple = {
+        k: v for k, v in settings.items() if isinstance(v, str | int | float | np.number | None)
+    }
+    return {"class": type(part).__name__, **simple}
+
+
+def check_signature(setup: Setup, saved: Plain, path: Path) -> None:
+    def refuse(what: str, detail: str = "") -> CheckpointError:
+        return CheckpointError(
+            f"{path} holds a run with a different {what}{detail}. It was left as it is: "
+            "restore the original, or choose another checkpoint file."
+        )
+
+    if saved["points"].shape[1] != setup.problem.prior.dim:
+        raise refuse("prior", f", of {saved['points'].shape[1]} parameters")
+    current = sign(setup, saved["points"], saved["frame"])["compared"]
+    for what, old in saved["compared"].items():
+        new = current[what]
+        if isinstance(old, list):
+            if len(old) != len(new) or not all(map(_close, old, new)):
+                raise refuse(what)
+        elif isinstance(old, dict):  # a setting that a later release adds is not a difference
+            if any(new.get(key) != value for key, value in old.items()):
+                raise refuse(what, f": {old}, not {new}")
+        elif old != new:
+            raise refuse(what, f": {str(old)[:200]}, not {str(new)[:200]}")
+
+
+def _close(old: Array, new: Array) -> bool:
+    if old.shape != new.shape:
+        return False
+    # The median, since a few large values must not hide a change in the small ones.
+    rounding = 1e-10 * np.nanmedian(np.abs(old - np.nanmedian(old)))
+    return bool(np.allclose(old, new, rtol=1e-11, atol=rounding, equal_nan=True))
