@@ -1,0 +1,1 @@
+"""Benchmarks and examples for sktorch. Run ``python -m experiments --help``."""

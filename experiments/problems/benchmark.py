@@ -1,0 +1,76 @@
+"""A test problem, and the paper's measure of how far samples are from its posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import sktorch
+
+Array = NDArray[Any]
+MOMENTS = ("mean", "var", "mean_sq", "var_sq")
+
+
+def load(name: str) -> dict[str, Array]:
+    with np.load(Path(__file__).parent / "data" / f"{name}.npz") as archive:
+        return dict(archive)
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    distributions: Any  #: as ``sktorch.Prior`` takes them
+    forward: Callable[[Array], Array]  #: vectorized
+    data: Array
+    noise_std: Any
+    #: The posterior's ``MOMENTS``, with positive parameters as logs, and maybe ``log_evidence``.
+    reference: dict[str, Any]
+
+    @property
+    def prior(self) -> sktorch.Prior:
+        return sktorch.Prior(self.distributions)
+
+    @property
+    def likelihood(self) -> sktorch.Likelihood:
+        return sktorch.Likelihood(self.forward, self.data, noise_std=self.noise_std, vectorize=True)
+
+    def log_likelihood(self, values: Array) -> Array:
+        """For known noise."""
+        white = (self.forward(values) - self.data) / self.noise_std
+        constant = self.data.size * np.log(self.noise_std * np.sqrt(2 * np.pi))
+        return np.nan_to_num(
+            -0.5 * np.sum(white**2, axis=1) - constant, nan=-np.inf, neginf=-np.inf
+        )
+
+    def with_logs(self, samples: Array) -> Array:
+        positive = self.prior.bounds[:, 0] >= 0
+        return np.where(positive, np.log(np.where(positive, samples, 1)), samples)
+
+    def bias(self, samples: Array, weights: Array | None = None) -> dict[str, float]:
+        """b1² and b2², and the variance over the true variance, averaged over parameters."""
+        found, true = moments(self.with_logs(samples), weights), self.reference
+        return {
+            "b1": float(np.mean((found["mean"] - true["mean"]) ** 2 / true["var"])),
+            "b2": float(np.mean((found["mean_sq"] - true["mean_sq"]) ** 2 / true["var_sq"])),
+            "variance_ratio": float(np.mean(found["var"] / true["var"])),
+        }
+
+
+def moments(samples: Array, weights: Array | None = None) -> dict[str, Any]:
+    first, second, fourth = (np.average(samples**k, axis=0, weights=weights) for k in (1, 2, 4))
+    return dict(zip(MOMENTS, (first, second - first**2, second, fourth - second**2), strict=True))
+
+
+def stored(name: str, distributions: Any, forward: Callable[[Array], Array]) -> Benchmark:
+    """A problem whose data and reference are in ``data/NAME.npz``."""
+    arrays = load(name)
+    reference = {key: arrays[key][()] for key in (*MOMENTS, "log_evidence")}
+    return Benchmark(distributions, forward, arrays["data"], float(arrays["noise_std"]), reference)
+
+
+def cell_centres(n: int) -> Array:
+    """The centres of an n by n grid on the unit square, row by row, (n², 2)."""
+    axis = (np.arange(n) + 0.5) / n
+    return np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)

@@ -1,0 +1,106 @@
+"""Near-exact posteriors that owe nothing to the sampler.
+
+Given its positive parameters, each of these models is linear, or nearly so, in its normal ones. So
+take a grid over the logs of the former, at each node draw the latter from the Gaussian of the
+linearized model, and weight the draws by the true posterior.
+"""
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special
+
+from experiments.problems.benchmark import Array, Benchmark, moments
+
+_NEWTON_STEPS = 12
+_NEGLIGIBLE = 16.0  # nats below the best node
+
+
+class _Conditional:
+    """The model as a function of the normal parameters, in units of their priors."""
+
+    def __init__(self, problem: Benchmark) -> None:
+        entries = [e if isinstance(e, tuple) else (e, 1) for e in problem.distributions.values()]
+        columns = [distribution for distribution, count in entries for _ in range(count)]
+        self.problem, self.normal = problem, np.array([c.dist.name == "norm" for c in columns])
+        self.mean, self.std = np.array([(c.mean(), c.std()) for c in columns])[self.normal].T
+        self.positive = [c for c in columns if c.dist.name != "norm"]
+
+    def values(self, node: Array, white: Array) -> Array:
+        values = np.empty((len(white), len(self.normal)))
+        values[:, ~self.normal], values[:, self.normal] = np.exp(node), self.mean + self.std * white
+        return values
+
+    def log_posterior(self, node: Array, white: Array) -> Array:
+        """Up to the Gaussian constant, which the proposal's density also leaves out."""
+        hyper = sum(c.logpdf(np.exp(h)) + h for c, h in zip(self.positive, node, strict=True))
+        likelihood = self.problem.log_likelihood(self.values(node, white))
+        return hyper + likelihood - 0.5 * np.sum(white**2, axis=1)
+
+    def laplace(self, node: Array) -> tuple[Array, Array, float]:
+        """The mode by Gauss-Newton, a Cholesky factor of its precision, and the node's mass."""
+        size, problem = len(self.mean), self.problem
+        mode, nudges = np.zeros(size), 1e-5 * np.eye(size + 1, size, -1)
+        for _ in range(_NEWTON_STEPS):
+            outputs = problem.forward(self.values(node, mode + nudges))
+            residuals = (outputs - problem.data) / problem.noise_std
+            slopes = (residuals[1:] - residuals[0]) / 1e-5
+            factor = np.linalg.cholesky(np.eye(size) + slopes @ slopes.T)
+            step = linalg.cho_solve((factor, True), slopes @ residuals[0] + mode)
+            trials = mode - np.outer([1, 0.5, 0.2, 0.05], step)
+            heights = self.log_posterior(node, trials)
+            mode = trials[heights.argmax()]
+            if np.linalg.norm(step @ factor) < 0.05:
+                break
+        return mode, factor, heights.max() - np.log(np.diag(factor)).sum()
+
+    def grid(self, nodes_per_axis: int) -> tuple[Array, float]:
+        """Nodes that cover the posterior, and the log volume of a cell."""
+        limits = [np.log(c.ppf([1e-5, 1 - 1e-7])) for c in self.positive]
+        for count in (20, nodes_per_axis):
+            axes = [np.linspace(low, high, count) for low, high in limits]
+            nodes = np.array(list(itertools.product(*axes)))
+            spacing = np.array([axis[1] - axis[0] for axis in axes])
+            if count == 20:
+                mass = np.array([self.laplace(node)[2] for node in nodes])
+                held = nodes[mass > mass.max() - _NEGLIGIBLE]
+                limits = list(zip(held.min(0) - spacing, held.max(0) + spacing, strict=True))
+        return nodes, float(np.log(spacing).sum())
+
+
+def draw_posterior(
+    problem: Benchmark, n: int = 100_000, nodes_per_axis: int = 36
+) -> tuple[Array, Array, float]:
+    """Weighted draws in natural units, their weights, and the log evidence."""
+    rng, model = np.random.default_rng(0), _Conditional(problem)
+    nodes, log_cell = model.grid(nodes_per_axis)
+    fits = [model.laplace(node) for node in nodes]
+    log_chance = special.log_softmax([mass for _, _, mass in fits])
+    values, log_weights = [], []
+    for k, count in enumerate(rng.multinomial(n, np.exp(log_chance))):
+        if not count:
+            continue
+        mode, factor, _ = fits[k]
+        noise = rng.standard_normal((count, len(mode)))
+        white = mode + linalg.solve_triangular(factor.T, noise.T).T
+        log_proposal = log_chance[k] + np.log(np.diag(factor)).sum() - 0.5 * np.sum(noise**2, 1)
+        values.append(model.values(nodes[k], white))
+        log_weights.append(model.log_posterior(nodes[k], white) + log_cell - log_proposal)
+    joined = np.concatenate(log_weights)
+    return np.concatenate(values), special.softmax(joined), special.logsumexp(joined) - np.log(n)
+
+
+def compute_reference(problem: Benchmark, **options: int) -> dict[str, Any]:
+    values, weights, log_evidence = draw_posterior(problem, **options)
+    found = moments(problem.with_logs(values), weights)
+    return found | {"log_evidence": log_evidence, "effective_size": 1 / np.sum(weights**2)}
+
+
+def with_new_data(problem: Benchmark, seed: int) -> Benchmark:
+    """The same model, with data simulated from a draw of the prior, and their own reference."""
+    signal = problem.forward(problem.prior.sample(1, seed=seed))[0]
+    noise = problem.noise_std * np.random.default_rng([seed, 1]).standard_normal(signal.shape)
+    fresh = replace(problem, data=signal + noise)
+    return replace(fresh, reference=compute_reference(fresh))
