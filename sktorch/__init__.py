@@ -1,5 +1,6 @@
 """Bayesian inverse problems with expensive black-box models, by Sequential Kalman Tuning."""
 
+from sktorch._emulator.emulator import Emulator
 from sktorch._errors import (
     CheckpointError,
     ConvergenceWarning,
@@ -27,6 +28,7 @@ __all__ = [
     "CommandModel",
     "ConvergenceWarning",
     "EKIMover",
+    "Emulator",
     "FlowPreconditioner",
     "Kernel",
     "Likelihood",

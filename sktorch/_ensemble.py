@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sktorch._numerics.angles import rotate
 from sktorch._types import Array
 
 
@@ -38,6 +39,12 @@ class Ensemble:
         """Take the rows of ``other`` where ``accept`` is true."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Ensemble(*(np.where(accept, new.T, old.T).T.copy() for old, new in pairs))
+
+    def turned(self, turn: Array) -> Ensemble:
+        """The same particles, in coordinates whose angles are rotated by ``turn``."""
+        points = rotate(self.points, turn)
+        log_prior = self.log_prior - 0.5 * np.sum(points**2 - self.points**2, axis=1)
+        return replace(self, points=points, log_prior=log_prior)
 
     @staticmethod
     def concatenate(ensembles: Sequence[Ensemble]) -> Ensemble:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sktorch._emulator.emulator import Emulator
 from sktorch._errors import (
     ArgumentError,
     ArgumentTypeError,
@@ -31,7 +32,7 @@ from sktorch._problem.problem import Problem
 from sktorch._progress import Progress, Status, status_of
 from sktorch._results.result import Result
 from sktorch._run import Run
-from sktorch._stages.setup import Setup
+from sktorch._settings import make_setup
 from sktorch._types import Array
 
 
@@ -46,6 +47,8 @@ class Sampler:
         preconditioner: Makes the ensemble look Gaussian.
         mover: Carries it to the next temperature.
         kernel: Corrects it there. None gives plain ensemble Kalman inversion, which is not exact.
+        emulator: True or an :class:`Emulator`, to anneal on a learned copy of the model. Batches are
+            then 128 calls by default, or a little over ``d`` if that is more.
         ess_target: The effective share of the particles that each step in temperature keeps.
         pool: A number of local workers, a ``concurrent.futures.Executor``, a Dask ``Client``, or
             anything with ``map``.
@@ -62,13 +65,16 @@ class Sampler:
         preconditioner: Preconditioner = FlowPreconditioner(),
         mover: Mover = EKIMover(),
         kernel: Kernel | None = TPCNKernel(),
+        emulator: Emulator | bool | None = None,
         ess_target: float = 0.5,
         pool: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
         seed: int | None = None,
     ) -> None:
         problem = Problem(prior, likelihood)
-        setup = Setup.checked(problem, n_particles, ess_target, preconditioner, mover, kernel)
+        setup = make_setup(
+            problem, preconditioner, mover, kernel, emulator, ess_target, n_particles
+        )
         self._evaluation = Evaluation(problem.model, likelihood, pool)
         if not isinstance(checkpoint, str | os.PathLike | None):
             raise ArgumentTypeError(f"checkpoint must be a path, got {checkpoint!r}.")

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sktorch._emulator.surrogate import Dynamics
+from sktorch._emulator.targets import Targets
 from sktorch._ensemble import Ensemble
 from sktorch._numerics.mixture import Mixture
 from sktorch._problem.prior import Frame
@@ -62,6 +64,7 @@ class Chain:
 
     last_moved: Array  #: the step at which each particle last moved
     min_steps: int = 0  #: before the checks begin
+    burn_in: float = 0.0  #: the share of the steps that is discarded
     steps: int = 0
     thin: int = 1
     kept_steps: list[int] = field(default_factory=list)
@@ -70,6 +73,24 @@ class Chain:
     doubts: list[str] = field(default_factory=list)
     bridge: Bridge = field(default_factory=Bridge)
     next_jump: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Learning:
+    """The emulator, what it learns from, and the particles that live on it."""
+
+    swarm: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    batches: list[Ensemble] = field(default_factory=list)
+    targets: Targets | None = None
+    learned: Plain | None = None
+    dynamics: Dynamics | None = None
+    error: float = np.inf  #: on the latest batch
+    errors: list[float] = field(default_factory=list)  #: on each batch at beta = 1
+    acceptances: list[float] = field(default_factory=list)  #: expected from each of those
+    evidence: tuple[float, float] = (np.nan, np.nan)  #: the frozen emulator's own, and its error
+    moves: int = 0  #: trajectories between two calls of the exact stage
+    thaws: int = 0
+    retreats: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +114,8 @@ class State:
     pending: Batch | None = None
     walk: Walk | None = None
     chain: Chain | None = None
+    learning: Learning | None = None  #: while an emulator is in use
+    drawn: int = 0  #: from the prior
     probed: str = ""  #: the stage that the test for a stochastic model interrupted
     halted: str = ""  #: why the run cannot go on
     history: list[Plain] = field(default_factory=list)
@@ -103,6 +126,11 @@ class State:
     def particles(self) -> Ensemble:
         assert self.ensemble is not None
         return self.ensemble
+
+    @property
+    def emulation(self) -> Learning:
+        assert self.learning is not None
+        return self.learning
 
     def noting(self, note: str | None) -> State:
         """With a warning for the user, given once."""

@@ -14,6 +14,7 @@ from scipy import optimize, special
 from sktorch._types import Array
 
 _MIN_OVERLAP = 3.0  # draws' worth; with fewer, the error estimate means nothing
+_MIN_WEIGHTS = 30  # effective ones
 
 
 def bridge(at_target: Array, at_proposal: Array) -> tuple[float, float]:
@@ -45,3 +46,21 @@ def bridge(at_target: Array, at_proposal: Array) -> tuple[float, float]:
         return np.nan, np.nan
     variance = len(from_target) * from_target.var() + len(from_proposal) * from_proposal.var()
     return float(log_z), float(np.sqrt(variance) / overlap)
+
+
+def log_normalizer(at_target: Array, at_proposal: Array) -> tuple[float, float]:
+    """log Z and an error that allows for bias. Arguments as for :func:`bridge`.
+
+    The bridge runs low if q was fitted to these chains, or if they miss a tail. Importance sampling
+    does not use the chains, but can be ruled by a few weights. So it is preferred when it has enough
+    of them, and either way the gap between the two counts as error.
+    """
+    bridged, bridge_error = bridge(at_target, at_proposal)
+    if np.isnan(bridged):
+        return np.nan, np.nan
+    weights = special.softmax(at_proposal)
+    weighted = float(special.logsumexp(at_proposal) - np.log(len(weights)))
+    gap = weighted - bridged
+    if weights @ weights < 1 / _MIN_WEIGHTS:
+        return weighted, float(np.sqrt(len(weights) * weights.var() + gap**2))
+    return bridged, float(np.hypot(bridge_error, gap))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from sktorch._errors import ArgumentError, ArgumentTypeError
+from sktorch._numerics.angles import rotate
 from sktorch._problem import layout
 from sktorch._problem.blocks import (
     Block,
@@ -138,17 +139,6 @@ class Prior:
         offset = np.angle(mean) / (2 * np.pi)
         turning = self._periodic & (np.abs(mean) > 0.3) & (np.abs(offset) > 0.1)
         return replace(frame, turn=frame.turn + offset * turning) if turning.any() else frame
-
-
-def rotate(points: Array, turn: Array) -> Array:
-    """Shift Φ(u) around the unit circle, which leaves a standard normal unchanged."""
-    columns = np.flatnonzero(turn)
-    if not len(columns):
-        return points
-    rotated = points.copy()
-    fraction = (special.ndtr(points[..., columns]) + turn[columns]) % 1
-    rotated[..., columns] = special.ndtri(np.clip(fraction, 1e-16, 1 - 2e-16))
-    return rotated
 
 
 def _entries(distributions: Any) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sktorch._numerics.bridge import bridge
+from sktorch._numerics.bridge import log_normalizer
 from sktorch._outcome import Outcome
 from sktorch._results.description import Description
 from sktorch._stages import verdict
@@ -59,7 +59,7 @@ def _evidence(state: State) -> tuple[float, float]:
     if chain is None or chain.ess is None or not chain.bridge.at_posterior or state.halted:
         return np.nan, np.nan
     terms = chain.bridge
-    ratio, error = bridge(np.stack(terms.at_posterior), np.concatenate(terms.at_proposals))
+    ratio, error = log_normalizer(np.stack(terms.at_posterior), np.concatenate(terms.at_proposals))
     return terms.offset + ratio, float(np.hypot(error, terms.offset_error))
 
 

@@ -50,7 +50,18 @@ def _overview(record: Record) -> list[str]:
         f"{sum(tally.failures.values()):,} failed",
         f"Time: {', '.join(times)}",
         f"Log evidence: {evidence}",
+        *_emulator(record),
     ]
+
+
+def _emulator(record: Record) -> list[str]:
+    rows = [row for row in record.history if "emulator_error" in row]
+    if not rows:
+        return []
+    line = f"Emulator: error {rows[-1]['emulator_error']:.2g} in the log density"
+    if "acceptance" in rows[-1]:
+        return [f"{line}, exact acceptance {rows[-1]['acceptance']:.0%}"]
+    return [f"{line} at beta = {rows[-1]['beta']:.3g}, with no exact stage"]
 
 
 def _table(record: Record, derived: dict[str, Array], max_rows: int | None) -> list[str]:

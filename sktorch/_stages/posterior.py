@@ -16,6 +16,7 @@ from sktorch._state import Chain, State
 from sktorch._types import Rng
 
 _FIRST_WINDOW = 16
+_BURN_IN = 1 / 3
 _JUMP_OFTEN, _JUMP_RARELY = 2, 10  # steps from one jump to the next
 
 
@@ -23,7 +24,7 @@ def propose(setup: Setup, state: State, rng: Rng) -> State:
     if state.chain is None:
         # A kernel that needed many steps per level also needs many to reveal a drift.
         min_steps = min(5 * state.history[-1]["steps"], 4 * _FIRST_WINDOW)
-        chain = draws.new_chain(state.particles, min_steps)
+        chain = draws.new_chain(state.particles, min_steps, _BURN_IN)
         state = replace(walking.recentred(setup, state), chain=chain)
     assert state.chain is not None and state.walk is not None
     if state.chain.steps == 0 or _window_ends(state.chain.steps):

@@ -8,9 +8,9 @@ import numpy as np
 
 from sktorch._ensemble import Ensemble
 from sktorch._outcome import Outcome
-from sktorch._stages import mix, move, posterior, probe, start, verdict
+from sktorch._stages import exact, handover, learn, mix, move, posterior, probe, start, verdict
 from sktorch._stages.setup import Setup
-from sktorch._state import State
+from sktorch._state import Learning, State
 from sktorch._types import Array, Rng
 
 _STAGES: dict[str, ModuleType] = {
@@ -19,6 +19,9 @@ _STAGES: dict[str, ModuleType] = {
     "mix": mix,
     "posterior": posterior,
     "probe": probe,
+    "learn": learn,
+    "exact": exact,
+    "handover": handover,
 }
 
 
@@ -28,7 +31,7 @@ def _stream(entropy: int, turn: int, purpose: int) -> Rng:
 
 def first_state(setup: Setup, entropy: int) -> State:
     frame = setup.problem.prior._first_frame(_stream(entropy, 0, 2))
-    return propose(setup, State(entropy, frame))
+    return propose(setup, State(entropy, frame, learning=setup.emulator and Learning()))
 
 
 @np.errstate(all="ignore")

@@ -14,23 +14,26 @@ _MAX_BATCHES = 40
 _HOPELESS_AFTER = 1000  # draws without a single survivor
 
 
+def _size(setup: Setup, state: State) -> int:
+    return setup.n_particles if state.learning is None else setup.batch_size
+
+
 def propose(setup: Setup, state: State, rng: Rng) -> State:
-    survivors, drawn = len(state.ensemble or ()), state.turn * setup.n_particles
-    if state.turn >= _MAX_BATCHES or (drawn >= _HOPELESS_AFTER and not survivors):
-        return _make_do(setup, state, drawn)
-    points = setup.problem.prior._draw(setup.n_particles, state.frame, rng)
-    return setup.proposing(state, points)
+    n = _size(setup, state)
+    if state.drawn >= _MAX_BATCHES * n or (state.drawn >= _HOPELESS_AFTER and not state.ensemble):
+        return _make_do(setup, state)
+    return setup.proposing(state, setup.problem.prior._draw(n, state.frame, rng))
 
 
 def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
-    found = [evaluated[evaluated.alive]]
+    found, n = [evaluated[evaluated.alive]], _size(setup, state)
     survivors = Ensemble.concatenate([state.ensemble, *found] if state.ensemble else found)
-    state = replace(state, ensemble=survivors[: setup.n_particles])
-    return _begin(state) if len(survivors) >= setup.n_particles else state
+    state = replace(state, ensemble=survivors[:n], drawn=state.drawn + n)
+    return _begin(state) if len(survivors) >= n else state
 
 
-def _make_do(setup: Setup, state: State, drawn: int) -> State:
-    survivors, n = state.particles, setup.n_particles
+def _make_do(setup: Setup, state: State) -> State:
+    survivors, n, drawn = state.particles, _size(setup, state), state.drawn
     if len(survivors) < max(n / 4, setup.problem.prior.dim + 2):
         cause = state.tally.example or (
             "The model's outputs were finite, but too far from the data for a likelihood above "
@@ -48,4 +51,4 @@ def _make_do(setup: Setup, state: State, drawn: int) -> State:
 
 
 def _begin(state: State) -> State:
-    return replace(state.opening("prior"), stage="move")
+    return replace(state.opening("prior"), stage="move" if state.learning is None else "learn")

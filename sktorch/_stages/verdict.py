@@ -63,6 +63,8 @@ def doubts(state: State) -> list[str]:
         ]
     if chain is None and state.stage == "posterior" and not state.n_effective:
         return ["With n_effective=0 the final ensemble is not checked. Raise it for a verdict."]
+    if chain is None and state.beta == 1:
+        return ["The run has reached beta = 1, but has not yet sampled there with an exact kernel."]
     if chain is None:
         return [f"The run has not reached the posterior: it is at beta = {state.beta:.3g}."]
     if chain.ess is None:

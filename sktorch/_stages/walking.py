@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from sktorch._ensemble import Ensemble
+from sktorch._numerics.angles import rotate
 from sktorch._numerics.ellipse import by_particle
 from sktorch._numerics.mixture import find_clusters
-from sktorch._problem.prior import rotate
 from sktorch._stages.setup import Setup
 from sktorch._state import State, Walk
 from sktorch._types import Array, Rng
@@ -35,12 +35,9 @@ def recentred(setup: Setup, state: State) -> State:
     frame = prior._centred_on(state.particles.points, state.frame)
     if frame is state.frame:
         return state
-    turn, old = state.frame.turn - frame.turn, state.particles
-    points = rotate(old.points, turn)
-    log_prior = old.log_prior - 0.5 * np.sum(points**2 - old.points**2, axis=1)
+    turn = state.frame.turn - frame.turn
     walk = state.walk and replace(state.walk, visited=[rotate(v, turn) for v in state.walk.visited])
-    ensemble = replace(old, points=points, log_prior=log_prior)
-    return replace(state, frame=frame, ensemble=ensemble, walk=walk)
+    return replace(state, frame=frame, ensemble=state.particles.turned(turn), walk=walk)
 
 
 def with_new_map(setup: Setup, state: State, rng: Rng) -> State:

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from sktorch._emulator.surrogate import Dynamics
+from sktorch._emulator.targets import Targets
 from sktorch._ensemble import Ensemble
 from sktorch._errors import CheckpointError
 from sktorch._numerics.ellipse import Ellipse
@@ -15,7 +17,7 @@ from sktorch._numerics.mixture import Mixture
 from sktorch._problem.prior import Frame
 from sktorch._results.description import Description
 from sktorch._results.record import Record
-from sktorch._state import Batch, Bridge, Chain, State, Tally, Walk
+from sktorch._state import Batch, Bridge, Chain, Learning, State, Tally, Walk
 from sktorch._types import Array
 
 _CLASSES: dict[str, type] = {
@@ -25,13 +27,16 @@ _CLASSES: dict[str, type] = {
         Bridge,
         Chain,
         Description,
+        Dynamics,
         Ellipse,
         Ensemble,
         Frame,
+        Learning,
         Mixture,
         Record,
         State,
         Tally,
+        Targets,
         Walk,
     )
 }

@@ -11,6 +11,8 @@ from sktorch._problem.prior import Frame
 from sktorch._stages.setup import Setup
 from sktorch._types import Array, Plain
 
+_PARTS = ("emulator", "preconditioner", "mover", "kernel")
+
 
 def sign(setup: Setup, points: Array, frame: Frame) -> Plain:
     """The settings, and what the prior and the noise make of a few ``points``."""
@@ -21,7 +23,7 @@ def sign(setup: Setup, points: Array, frame: Frame) -> Plain:
         at_points = problem.noise(values)
         ripple = 2 + np.sin(np.arange(problem.observed.sum()))
         noise = [at_points.std, at_points.whiten(ripple * np.atleast_2d(at_points.std))]
-    parts = {name: _settings(getattr(setup, name)) for name in setup.PARTS}
+    parts = {name: _settings(getattr(setup, name)) for name in _PARTS}
     return {
         "points": points,
         "frame": frame,
@@ -31,9 +33,9 @@ def sign(setup: Setup, points: Array, frame: Frame) -> Plain:
             "set of data": [] if problem.data is None else [problem.data],
             "noise": noise,
             "list of derived quantities": repr(problem.model.derived),
-            "n_particles": setup.n_particles,
-            "ess_target": setup.ess_target,
             **parts,
+            "n_particles": setup.batch_size if setup.emulator else setup.n_particles,
+            "ess_target": setup.ess_target,
         },
     }
 

@@ -1,0 +1,115 @@
+"""The emulated posterior, and Hamiltonian Monte Carlo on it. None of this calls the model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sktorch._emulator.emulator import Predictor
+from sktorch._emulator.targets import Targets
+from sktorch._numerics.mixture import Mixture
+from sktorch._problem.blocks import log_normal
+from sktorch._types import Array, Rng
+
+_LEAPFROGS = 16
+_TARGET_ACCEPTANCE = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """The settings of one kernel on the emulated posterior."""
+
+    axes: Array  #: (d, d), whose columns' outer products sum to the inverse mass matrix
+    step_size: float
+    jumps: Mixture | None = None  #: between separate modes
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    predict: Predictor
+    targets: Targets
+
+    def log_likelihood(self, points: Array) -> Array:
+        return _or_zero(self.targets.log_likelihood(self.predict(points)[0])[0])
+
+    def log_density(self, points: Array, beta: float) -> Array:
+        return self._value(points, self.predict(points)[0], beta)[0]
+
+    def _value(self, points: Array, outputs: Array, beta: float) -> tuple[Array, Array]:
+        likelihood, gradient = self.targets.log_likelihood(outputs)
+        gradient *= beta
+        gradient[:, 0] = 1
+        return _or_zero(
+            log_normal(points).sum(axis=1) + outputs[:, 0] + beta * likelihood
+        ), gradient
+
+    def _value_and_gradient(self, points: Array, beta: float) -> tuple[Array, Array]:
+        outputs, pull_back = self.predict(points)
+        value, gradient = self._value(points, outputs, beta)
+        return value, pull_back(gradient) - points
+
+    def axes(self, points: Array, beta: float, rng: Rng) -> Array:
+        """For the mass matrix I + β mean(GᵀG), from random projections of the Jacobians G."""
+        dim = points.shape[1]
+        probes = points[rng.integers(len(points), size=max(1024, 8 * dim))]
+        outputs, pull_back = self.predict(probes)
+        signs = rng.choice([-1.0, 1.0], outputs.shape)
+        directions = signs * np.sqrt(beta) * self.targets.sensitivity(outputs)
+        directions[:, 0] = signs[:, 0]
+        slopes = np.nan_to_num(pull_back(directions), posinf=0, neginf=0)
+        size = np.linalg.norm(slopes, axis=1, keepdims=True)
+        slopes /= np.maximum(1, size / (5 * np.median(size) + 1e-300))  # a stray must not set it
+        _, singular, right = np.linalg.svd(np.linalg.qr(slopes, mode="r"))
+        return np.ascontiguousarray(right.T / np.sqrt(1 + singular**2 / len(probes)))
+
+    def move(
+        self, points: Array, beta: float, dynamics: Dynamics, moves: int, rng: Rng
+    ) -> tuple[Array, float]:
+        """The moved points and the acceptance rate.
+
+        A jump, ``moves`` trajectories and a jump read the same backwards, so the whole is reversible.
+        """
+        points = self._jump(points, beta, dynamics.jumps, rng)
+        value, gradient = self._value_and_gradient(points, beta)
+        accepted = 0.0
+        for _ in range(moves):
+            step = dynamics.step_size * rng.uniform(0.2, 1.3, (len(points), 1))
+            momentum = rng.standard_normal(points.shape)
+            energy = 0.5 * np.sum(momentum**2, axis=1) - value
+            new, new_value, new_gradient = points, value, gradient
+            for leap in range(_LEAPFROGS):
+                momentum = momentum + (step if leap else step / 2) * (new_gradient @ dynamics.axes)
+                new = new + (step * momentum) @ dynamics.axes.T
+                new_value, new_gradient = self._value_and_gradient(new, beta)
+            momentum += step / 2 * (new_gradient @ dynamics.axes)
+            log_odds = energy - 0.5 * np.sum(momentum**2, axis=1) + new_value
+            accept = np.log(rng.random(len(points))) < log_odds
+            points = np.where(accept[:, None], new, points)
+            gradient = np.where(accept[:, None], new_gradient, gradient)
+            value, accepted = np.where(accept, new_value, value), accepted + accept.mean()
+        return self._jump(points, beta, dynamics.jumps, rng), accepted / moves
+
+    def _jump(self, points: Array, beta: float, jumps: Mixture | None, rng: Rng) -> Array:
+        for _ in range(4 if jumps else 0):
+            assert jumps is not None
+            new = jumps.draw(len(points), rng)
+            log_odds = self.log_density(new, beta) - self.log_density(points, beta)
+            log_odds += jumps.log_density(points) - jumps.log_density(new)
+            points = np.where((np.log(rng.random(len(points))) < log_odds)[:, None], new, points)
+        return points
+
+    def settle(
+        self, points: Array, beta: float, dynamics: Dynamics, moves: int, rng: Rng
+    ) -> tuple[Array, Dynamics]:
+        """Move while tuning the step size. Moves that were mostly rejected do not count."""
+        for _ in range(4 * moves):
+            points, acceptance = self.move(points, beta, dynamics, 1, rng)
+            step_size = dynamics.step_size * np.exp(1.2 * (acceptance - _TARGET_ACCEPTANCE))
+            dynamics = replace(dynamics, step_size=float(np.clip(step_size, 1e-6, 1.0)))
+            moves -= acceptance > 0.4
+            if not moves:
+                break
+        return points, dynamics
+
+
+def _or_zero(log_density: Array) -> Array:
+    return np.where(np.isfinite(log_density), log_density, -np.inf)

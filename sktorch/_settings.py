@@ -1,0 +1,82 @@
+"""Checking the sampler's arguments, and filling in their defaults."""
+
+from typing import Any
+
+from sktorch._emulator.emulator import Emulator
+from sktorch._errors import ArgumentError, ArgumentTypeError, check_between, check_count
+from sktorch._parts.kernels import Tuning
+from sktorch._parts.protocols import Kernel, Mover, Preconditioner
+from sktorch._problem.problem import Problem
+from sktorch._stages.setup import Setup
+
+_FEWEST = 16  # particles
+
+
+def make_setup(
+    problem: Problem,
+    preconditioner: Any,
+    mover: Any,
+    kernel: Any,
+    emulator: Any,
+    ess_target: Any,
+    n_particles: Any,
+) -> Setup:
+    _check_part("preconditioner", preconditioner, Preconditioner)
+    _check_part("mover", mover, Mover)
+    if kernel is not None:
+        _check_part("kernel", kernel, Kernel)
+        Tuning.of(kernel)
+    emulator = _choose_emulator(emulator, problem, kernel)
+    ess_target = check_between("ess_target", ess_target, 0, 1)
+    sizes = _sizes(problem.prior.dim, n_particles, emulator is not None)
+    return Setup(
+        problem,
+        preconditioner,
+        mover,
+        kernel,
+        emulator,
+        ess_target,
+        *sizes,
+        n_particles is not None,
+    )
+
+
+def _check_part(name: str, part: Any, protocol: type) -> None:
+    if isinstance(part, type) or not isinstance(part, protocol):
+        raise ArgumentTypeError(
+            f"{name} must be an object with the methods of sktorch.{protocol.__name__}, got {part!r}."
+        )
+
+
+def _choose_emulator(emulator: Any, problem: Problem, kernel: Any) -> Emulator | None:
+    if emulator is None or emulator is False:
+        return None
+    if emulator is not True and not isinstance(emulator, Emulator):
+        raise ArgumentTypeError(f"emulator must be True or an Emulator(), got {emulator!r}.")
+    if problem.data is None:
+        raise ArgumentError(
+            "The emulator learns the model's whole output, which a plain log-likelihood hides. "
+            "Use Likelihood(forward, data, ...), or leave the emulator off."
+        )
+    if kernel is None:
+        raise ArgumentError("The emulator needs a kernel to fall back on: drop kernel=None.")
+    return Emulator() if emulator is True else emulator
+
+
+def _sizes(dim: int, n_particles: Any, emulated: bool) -> tuple[int, int]:
+    """The ordinary ensemble, and the emulator's batch. Defaults are multiples of 64, for clusters."""
+    # Past 512 particles, more steps do more good than more particles.
+    ordinary = _rounded_up(max(256, min(10 * dim, 512), 4 * dim))
+    if n_particles is None:
+        return ordinary, _rounded_up(max(128, dim + 16))
+    size = check_count("n_particles", n_particles, 1)
+    needed = _FEWEST if emulated else max(2 * dim, _FEWEST)
+    if size < needed:
+        raise ArgumentError(
+            f"n_particles must be at least {needed} for {dim} parameters, got {size}."
+        )
+    return max(ordinary, size) if emulated else size, size
+
+
+def _rounded_up(size: int) -> int:
+    return 64 * -(-size // 64)
