@@ -20,6 +20,7 @@ class Ensemble:
     log_prior: Array  #: (n,), as a density of ``points``
     log_likelihood: Array  #: (n,), -inf where the model failed
     outputs: Array  #: (n, width), all that the model returned
+    noise: Array  #: the noise level where it is unknown, (n, 1) or (n, m); otherwise (n, 0)
 
     def __len__(self) -> int:
         return len(self.points)

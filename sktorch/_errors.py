@@ -67,7 +67,7 @@ def check_count(name: str, value: Any, minimum: int) -> int:
     """Return ``value`` as an int. Whole floats such as 1e5 pass."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ArgumentTypeError(f"{name} must be a whole number, got {value!r}.")
-    if not (float(value).is_integer() and value >= minimum):
+    if not (float(value).is_integer() and float(value) >= minimum):
         raise ArgumentError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
     return int(value)  # type: ignore[call-overload]
 

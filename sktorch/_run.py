@@ -1,7 +1,6 @@
-"""One run in progress: its state, the outputs so far for its pending batch, and their checkpoint."""
+"""A run in progress: its state, the outputs so far for its pending batch, and their checkpoint."""
 
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -29,7 +28,9 @@ _blas = cache(ThreadpoolController)
 class Run:
     def __init__(self, setup: Setup, seed: int | None, path: Path | None) -> None:
         self.setup, self._checkpoint = setup, path and Checkpoint(path)
-        self._seconds: Counter[str] = Counter()  # not yet entered in the state
+        self._seconds = dict.fromkeys(
+            ("model", "training", "other"), 0.0
+        )  # not yet entered in the state
         saved = self._checkpoint and self._checkpoint.load()
         if self._checkpoint and saved:
             check_signature(setup, saved.signature, self._checkpoint.path)
@@ -63,12 +64,13 @@ class Run:
         with _blas().limit(limits=1, user_api="blas"):
             state = step()
         training = self.setup.training_seconds - trained
-        self._seconds.update(training=training, other=time.perf_counter() - start - training)
+        self._seconds["training"] += training
+        self._seconds["other"] += time.perf_counter() - start - training
         self._set(self._with_seconds(state))
-        self._seconds.clear()
+        self._seconds = dict.fromkeys(self._seconds, 0.0)
 
     def _with_seconds(self, state: State) -> State:
-        seconds = dict(Counter(state.tally.seconds) + self._seconds)
+        seconds = {k: state.tally.seconds.get(k, 0.0) + new for k, new in self._seconds.items()}
         return replace(state, tally=replace(state.tally, seconds=seconds))
 
     @property
@@ -111,14 +113,14 @@ class Run:
             yield
         finally:
             saving = self._seconds["other"] - other
-            self._seconds.update(model=time.perf_counter() - start - saving)
+            self._seconds["model"] += time.perf_counter() - start - saving
 
     def offer(self) -> None:
         """Save, if it is time to."""
         if self._checkpoint:
             start = time.perf_counter()
             self._checkpoint.offer(*self._work)
-            self._seconds.update(other=time.perf_counter() - start)
+            self._seconds["other"] += time.perf_counter() - start
 
     def save(self) -> None:
         if self._checkpoint:

@@ -47,8 +47,8 @@ class Sampler:
         preconditioner: Makes the ensemble look Gaussian.
         mover: Carries it to the next temperature.
         kernel: Corrects it there. None gives plain ensemble Kalman inversion, which is not exact.
-        emulator: True or an :class:`Emulator`, to anneal on a learned copy of the model. Batches are
-            then 128 calls by default, or a little over ``d`` if that is more.
+        emulator: True or an :class:`Emulator`, to anneal on a learned copy of the model. Batches
+            are then 128 calls by default, or a little over ``d`` if that is more.
         ess_target: The effective share of the particles that each step in temperature keeps.
         pool: A number of local workers, a ``concurrent.futures.Executor``, a Dask ``Client``, or
             anything with ``map``.
@@ -168,7 +168,7 @@ class Sampler:
         return self._run.values[~self._run.outcome.finished]
 
     def tell(self, outputs: Any) -> None:
-        """Hand over the model's output at each point of :meth:`ask`, in order; NaN for a failure."""
+        """Give the model's output at each point of :meth:`ask`, in order; NaN for a failure."""
         run = self._run
         if not self._asked or run.state.pending is None:
             raise ArgumentError("No points are waiting for outputs. Call ask() before each tell().")

@@ -44,7 +44,8 @@ def make_setup(
 def _check_part(name: str, part: Any, protocol: type) -> None:
     if isinstance(part, type) or not isinstance(part, protocol):
         raise ArgumentTypeError(
-            f"{name} must be an object with the methods of sktorch.{protocol.__name__}, got {part!r}."
+            f"{name} must be an object with the methods of sktorch.{protocol.__name__}, "
+            f"got {part!r}."
         )
 
 
@@ -64,7 +65,7 @@ def _choose_emulator(emulator: Any, problem: Problem, kernel: Any) -> Emulator |
 
 
 def _sizes(dim: int, n_particles: Any, emulated: bool) -> tuple[int, int]:
-    """The ordinary ensemble, and the emulator's batch. Defaults are multiples of 64, for clusters."""
+    """The ordinary ensemble and the emulator's batch, by default in 64s to suit clusters."""
     # Past 512 particles, more steps do more good than more particles.
     ordinary = _rounded_up(max(256, min(10 * dim, 512), 4 * dim))
     if n_particles is None:

@@ -17,8 +17,8 @@ Predictor = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
 class Emulator:
     """A small network that learns the model as the run goes, so that annealing costs few calls.
 
-    Its errors cost calls, never accuracy: every returned sample has passed a Metropolis test against
-    the real model. To use another learner, override both methods.
+    Its errors cost calls, never accuracy: the samples come from a Metropolis test against the
+    real model. To use another learner, override both methods.
 
     Args:
         device: Where it runs: ``"auto"`` for CUDA when present, or any torch device.
@@ -28,7 +28,7 @@ class Emulator:
 
     device: Any = field(default="auto", compare=False)
     width: int | None = None
-    training_steps: int = 800
+    training_steps: int = 700
 
     def __post_init__(self) -> None:
         check_device(self.device)
@@ -42,8 +42,8 @@ class Emulator:
         """Learn ``targets`` ``(n, k)`` at ``points`` ``(n, d)``, and return plain data.
 
         ``weights`` ``(n, k)`` says how much each error matters. ``previous`` is the last fit; since
-        then, columns may have been added at the end of ``targets``. The entry ``"relevance"``, if any,
-        says how far each parameter makes the model non-linear, and steers the next calls.
+        then, columns may have been added at the end of ``targets``. An entry ``"relevance"``,
+        ``(d,)``, may say which parameters make the model non-linear, to steer the next calls.
         """
         from sktorch._emulator import network
 

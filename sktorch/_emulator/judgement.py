@@ -9,7 +9,7 @@ from sktorch._numerics.weights import normalized
 from sktorch._types import Array
 
 USABLE = 0.3  # the least acceptance at which delayed acceptance is reliable
-TRUSTED_ERROR = 1.2  # the most at which the emulator's draws can seed the ordinary kernel
+TRUSTED_ERROR = 2.5  # the most at which the emulator's draws can seed the ordinary kernel
 _EXCELLENT = 0.9
 _PATIENCE = 5  # rounds
 
@@ -35,23 +35,16 @@ def levels_per_round(last_error: float) -> int:
     return int(np.clip(np.round(6 / np.sqrt(last_error + 0.1)), 3, 12))
 
 
-def _calls_to_finish(acceptance: float, n_effective: float) -> float:
-    """With the burn-in, and allowing for the few large weights that hold particles longest."""
-    return 1.5 * n_effective * (2 - acceptance) / max(acceptance, 1e-3) ** 1.5
+def should_freeze(errors: list[float], acceptance: float, n_effective: float) -> bool:
+    """Whether the emulator is good enough for the goal, or has had its share of the calls.
 
-
-def should_freeze(acceptances: list[float], n_effective: float, batch: int) -> bool:
-    """Whether another round of learning would cost more calls than it saves."""
-    latest = acceptances[-1]
-    if latest < USABLE or latest >= _EXCELLENT:
-        return latest >= _EXCELLENT
-    cost = _calls_to_finish(latest, n_effective)
-    hoped = cost - _calls_to_finish(latest + 0.2 * (1 - latest), n_effective)
-    if hoped < batch:
-        return True
-    earlier = np.mean(acceptances[-5:-3]) if len(acceptances) >= 5 else 0.0
-    recent = _calls_to_finish(float(np.mean(acceptances[-2:])), n_effective)
-    return _calls_to_finish(float(earlier), n_effective) - recent < 3 * batch
+    ``errors`` has one entry per round at β = 1. A longer exact stage repays more learning.
+    """
+    enough = errors[-1] <= 9 / np.sqrt(max(n_effective, 200))
+    patience = min(5 + n_effective / 100, 20)
+    return acceptance >= _EXCELLENT or (
+        acceptance >= USABLE and (enough or len(errors) >= patience)
+    )
 
 
 def has_stalled(errors: list[float], acceptances: list[float]) -> bool:

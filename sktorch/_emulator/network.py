@@ -123,16 +123,11 @@ def _descend(
 ) -> None:
     # The net's own linear part lets it change shape without being charged for a change of slope.
     slope, level = goal.new_zeros((inputs.shape[1], goal.shape[1])), goal.new_zeros(goal.shape[1])
-    decayed = [net[name] for name in ("gate", "value", "deep", "read_out")]
-    free = [slope, level, *(net[name] for name in net if name.endswith("bias"))]
-    for parameter in decayed + free:
-        parameter.requires_grad_()
-    groups = [{"params": decayed}, {"params": free, "weight_decay": 0.0}]
-    optimizer = torch.optim.AdamW(groups, weight_decay=_DECAY, fused=True)
+    parameters = [parameter.requires_grad_() for parameter in (slope, level, *net.values())]
+    optimizer = torch.optim.AdamW(parameters, weight_decay=_DECAY, fused=True)
     batches = torch.as_tensor(rng.integers(len(goal), size=(steps, _BATCH)), device=goal.device)
     for step, batch in enumerate(batches):
-        for group in optimizer.param_groups:
-            group["lr"] = _RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
+        optimizer.param_groups[0]["lr"] = _RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
         x = inputs[batch]
         error = torch.addmm(level - goal[batch], _hidden(net, x), net["read_out"]).addmm(x, slope)
         loss = (weights[batch] * error.norm(dim=1)).mean()

@@ -1,5 +1,6 @@
 """The emulated posterior, and Hamiltonian Monte Carlo on it. None of this calls the model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,29 +24,34 @@ class Dynamics:
     jumps: Mixture | None = None  #: between separate modes
 
 
+def _standard_normal(points: Array) -> Array:
+    return log_normal(points).sum(axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Surrogate:
+    """A prior that is not standard normal gives its own density, and only its gradient is learned.
+
+    A rough gradient lowers the acceptance of trajectories, but does not change their target.
+    """
+
     predict: Predictor
     targets: Targets
+    log_prior: Callable[[Array], Array] = _standard_normal
 
     def log_likelihood(self, points: Array) -> Array:
         return _or_zero(self.targets.log_likelihood(self.predict(points)[0])[0])
 
     def log_density(self, points: Array, beta: float) -> Array:
-        return self._value(points, self.predict(points)[0], beta)[0]
+        return _or_zero(self.log_prior(points) + beta * self.log_likelihood(points))
 
-    def _value(self, points: Array, outputs: Array, beta: float) -> tuple[Array, Array]:
+    def _likelihood_and_force(self, points: Array, beta: float) -> tuple[Array, Array]:
+        """The tempered log-likelihood, and the gradient of the whole log density."""
+        outputs, pull_back = self.predict(points)
         likelihood, gradient = self.targets.log_likelihood(outputs)
         gradient *= beta
         gradient[:, 0] = 1
-        return _or_zero(
-            log_normal(points).sum(axis=1) + outputs[:, 0] + beta * likelihood
-        ), gradient
-
-    def _value_and_gradient(self, points: Array, beta: float) -> tuple[Array, Array]:
-        outputs, pull_back = self.predict(points)
-        value, gradient = self._value(points, outputs, beta)
-        return value, pull_back(gradient) - points
+        return beta * likelihood, pull_back(gradient) - points
 
     def axes(self, points: Array, beta: float, rng: Rng) -> Array:
         """For the mass matrix I + β mean(GᵀG), from random projections of the Jacobians G."""
@@ -66,20 +72,22 @@ class Surrogate:
     ) -> tuple[Array, float]:
         """The moved points and the acceptance rate.
 
-        A jump, ``moves`` trajectories and a jump read the same backwards, so the whole is reversible.
+        A jump, ``moves`` trajectories and a jump read the same backwards, and so are reversible.
         """
         points = self._jump(points, beta, dynamics.jumps, rng)
-        value, gradient = self._value_and_gradient(points, beta)
+        likelihood, gradient = self._likelihood_and_force(points, beta)
+        value = _or_zero(likelihood + self.log_prior(points))
         accepted = 0.0
         for _ in range(moves):
             step = dynamics.step_size * rng.uniform(0.2, 1.3, (len(points), 1))
             momentum = rng.standard_normal(points.shape)
             energy = 0.5 * np.sum(momentum**2, axis=1) - value
-            new, new_value, new_gradient = points, value, gradient
+            new, new_gradient = points, gradient
             for leap in range(_LEAPFROGS):
                 momentum = momentum + (step if leap else step / 2) * (new_gradient @ dynamics.axes)
                 new = new + (step * momentum) @ dynamics.axes.T
-                new_value, new_gradient = self._value_and_gradient(new, beta)
+                likelihood, new_gradient = self._likelihood_and_force(new, beta)
+            new_value = _or_zero(likelihood + self.log_prior(new))
             momentum += step / 2 * (new_gradient @ dynamics.axes)
             log_odds = energy - 0.5 * np.sum(momentum**2, axis=1) + new_value
             accept = np.log(rng.random(len(points))) < log_odds

@@ -36,7 +36,7 @@ class Targets:
         m, none = int(problem.observed.sum()), np.zeros(0, int)
         if problem.known_noise is not None:
             return Targets(problem.known_noise.std, none, np.zeros((m, 0)), none)
-        std = np.broadcast_to(problem.noise(batch.values[:16]).std, (min(len(batch), 16), m))
+        std = np.broadcast_to(batch.noise[:16], (min(len(batch), 16), m))
         pattern = np.log(std / std[0]).round(8)
         groups = np.unique(pattern, axis=1, return_inverse=True)[1].ravel()
         if groups.max() >= _MAX_GROUPS:
@@ -50,10 +50,10 @@ class Targets:
     def _white(self, problem: Problem, batch: Ensemble) -> Array:
         return (problem.known_noise or Noise(self.std)).whiten(problem.residuals(batch.outputs))
 
-    def _log_noise(self, problem: Problem, batch: Ensemble) -> Array:
+    def _log_noise(self, batch: Ensemble) -> Array:
         if not len(self.groups):
             return np.zeros((len(batch), 0))
-        std = np.broadcast_to(problem.noise(batch.values).std, (len(batch), len(self.std)))
+        std = np.broadcast_to(batch.noise, (len(batch), len(self.std)))
         first = np.unique(self.groups, return_index=True)[1]
         return np.log(std[:, first] / self.std[first])
 
@@ -63,7 +63,7 @@ class Targets:
             return self
         white, basis, owners = self._white(problem, batch), self.basis, self.owners
         if len(self.groups):
-            white *= np.exp(-self._log_noise(problem, batch))[:, self.groups]
+            white *= np.exp(-self._log_noise(batch))[:, self.groups]
         size = np.abs(white).max(axis=1, keepdims=True)
         white /= np.maximum(1, size / (10 * np.median(size) + 1e-300))
         for group in range(max(len(self.counts), 1)):
@@ -80,7 +80,7 @@ class Targets:
         white = self._white(problem, batch)
         excess = batch.log_prior - log_normal(batch.points).sum(axis=1)
         coordinates = white if self.basis is None else white @ self.basis
-        return np.column_stack([excess, self._log_noise(problem, batch), coordinates])
+        return np.column_stack([excess, self._log_noise(batch), coordinates])
 
     def _precision(self, outputs: Array) -> Array:
         """Of each residual coordinate, given the noise levels in ``outputs``."""

@@ -39,8 +39,8 @@ class CommandModel:
     """A forward model that runs a program, without a shell, in a fresh folder for each call.
 
     In ``command`` and ``template``, ``{{name}}`` stands for a parameter in full precision,
-    ``{{name[3]}}`` for one entry of a block, and the name of a block for all its entries. The folder
-    is removed after a good call, and kept after a failed one.
+    ``{{name[3]}}`` for one entry of a block, and the name of a block for all its entries. The
+    folder is removed after a good call, and kept after a failed one.
 
     Args:
         command: The program and its arguments, as a list.

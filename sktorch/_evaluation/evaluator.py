@@ -27,7 +27,7 @@ _ERRORS = {MISSHAPEN: ModelOutputError, TIMED_OUT: ModelTimeoutError, LOST: Work
 
 
 class Evaluator:
-    """``pool`` is None to call the model in this process. ``bundle`` allows several calls a task."""
+    """With no ``pool``, the model runs in this process. ``bundle`` allows several calls a task."""
 
     def __init__(self, model: Model, pool: Pool | None, reject: bool, bundle: bool) -> None:
         self.model, self.pool, self.reject, self.bundle = model, pool, reject, bundle
@@ -138,7 +138,7 @@ class _Job:
         return _ERRORS.get(failure.cause, ModelError)(message, self.values[row].copy())
 
 
-def _submit(pool: Pool, values: Array, with_model: bool) -> Future[Reply]:
+def _submit(pool: Pool, values: Array, with_model: np.bool_) -> Future[Reply]:
     try:
         return pool.submit(values, bool(with_model))
     except SktorchError:

@@ -46,9 +46,7 @@ def _cells(line: str, decimal: str | None) -> list[str]:
     marks = ";|" if decimal == "," else ";|,"
     delimiter = next((mark for mark in marks if mark in line), "\t")
     fields = line.rstrip(delimiter + " ").split(delimiter)
-    if delimiter == "\t":
-        return [cell.strip("\"'") for cell in line.split()]
-    return [cell for field in fields for cell in field.strip().strip("\"'").split() or [""]]
+    return [cell.strip("\"'") for field in fields for cell in field.split() or [""]]
 
 
 def parse_numbers(
@@ -108,6 +106,8 @@ def parse_numbers(
 
 def _is_text(cells: list[str], row: list[float | None]) -> bool:
     """A title may hold a number or two, but a row that is mostly numbers is damaged data."""
+    if any(re.fullmatch(r"\*{3,}", cell) for cell in cells) and len(cells) > 1 and not any(map(str.isalpha, "".join(cells))):
+        return False  # Fortran prints stars for a number that overflows its field
     numeric = sum(value is not None for value in row)
     words = sum(
         value is None and any(map(str.isalpha, c)) for c, value in zip(cells, row, strict=True)

@@ -52,8 +52,8 @@ def log_normalizer(at_target: Array, at_proposal: Array) -> tuple[float, float]:
     """log Z and an error that allows for bias. Arguments as for :func:`bridge`.
 
     The bridge runs low if q was fitted to these chains, or if they miss a tail. Importance sampling
-    does not use the chains, but can be ruled by a few weights. So it is preferred when it has enough
-    of them, and either way the gap between the two counts as error.
+    does not use the chains, but can be ruled by a few weights. So it is preferred when it has
+    enough of them, and either way the gap between the two counts as error.
     """
     bridged, bridge_error = bridge(at_target, at_proposal)
     if np.isnan(bridged):

@@ -25,7 +25,7 @@ def as_floats(value: Any, what: str) -> Array:
 
 def _unwrap(value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value, float)).filled(np.nan)
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     if hasattr(value, "detach"):  # torch, recognized without importing it
         tensor = value.detach().cpu()
         return (tensor if tensor.is_complex() else tensor.double()).numpy()

@@ -32,3 +32,9 @@ def labels(shapes: Shapes) -> list[str]:
         for name, shape in shapes.items()
         for index in np.ndindex(*shape)
     ]
+
+
+def representatives(shapes: Shapes, count: int | None) -> list[int]:
+    """Up to ``count`` columns, where every name gets its first before any block gets its second."""
+    rank = [k for shape in shapes.values() for k in range(int(np.prod(shape)))]
+    return sorted(np.argsort(rank, kind="stable")[:count].tolist())

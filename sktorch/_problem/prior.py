@@ -91,7 +91,7 @@ class Prior:
         return f"<Prior of {self.dim} parameters: {', '.join(self._shapes)}>"
 
     def _find_angles(self, periodic: Any) -> Array:
-        columns = dict(zip(self.names, range(self.dim), strict=True))
+        columns: dict[Any, Any] = dict(zip(self.names, range(self.dim), strict=True))
         columns |= layout.split(self._shapes, np.arange(self.dim))
         angles = np.zeros(self.dim, dtype=bool)
         keys = [periodic] if np.isscalar(periodic) else () if periodic is None else periodic

@@ -80,12 +80,16 @@ class Problem:
         return residuals
 
     def failed(self, outputs: Array) -> Array:
-        return ~np.isfinite(outputs)[:, self._columns].all(axis=1)
+        return np.asarray(~np.isfinite(outputs)[:, self._columns].all(axis=1))
 
     @np.errstate(all="ignore")
-    def log_likelihood(self, values: Array, outputs: Array) -> Array:
+    def score(self, values: Array, outputs: Array) -> tuple[Array, Array]:
+        """The log-likelihood (n,), and the noise levels as an ``Ensemble`` holds them."""
+        levels = np.zeros((len(values), 0))
         if self.data is None:
             result = outputs[:, 0]
         else:
-            result = self.noise(values).log_likelihood(self.residuals(outputs))
-        return np.where(np.isfinite(result), result, -np.inf)
+            noise = self.noise(values)
+            result = noise.log_likelihood(self.residuals(outputs))
+            levels = levels if self.known_noise else noise.std
+        return np.where(np.isfinite(result), result, -np.inf), levels

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sktorch._problem import layout
+from sktorch._problem.noise import Noise
 from sktorch._problem.problem import Problem
 from sktorch._types import Array, Rng
 
@@ -16,6 +17,7 @@ class Description:
     parameters: dict[str, list[int]]  #: shapes by name
     derived: dict[str, list[int]]
     data: Array | None
+    noise: Noise | None  #: if it is known
     bounds: Array
     periodic: Array
     prior_quantiles: Array  #: (3, d), at 16%, 50% and 84%
@@ -28,6 +30,7 @@ class Description:
             parameters=prior._shapes,
             derived={name: list(shape) for name, shape in problem.model.derived.items()},
             data=problem.data,
+            noise=problem.known_noise,
             bounds=prior.bounds,
             periodic=prior._periodic,
             prior_quantiles=np.nanquantile(draws, [0.16, 0.5, 0.84], axis=0),

@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sktorch._ensemble import Ensemble
 from sktorch._numerics.bridge import log_normalizer
 from sktorch._outcome import Outcome
 from sktorch._results.description import Description
+from sktorch._results.predictive import misfit_notes
 from sktorch._stages import verdict
 from sktorch._state import State, Tally
 from sktorch._types import Array, Plain
@@ -14,13 +16,10 @@ from sktorch._types import Array, Plain
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The format of a saved result. Per-sample arrays run through the chains draw by draw."""
+    """The format of a saved result."""
 
     description: Description
-    n_chains: int
-    samples: Array
-    log_likelihood: Array
-    outputs: list[Array]  #: one per draw, and only joined on demand since they can be large
+    draws: list[Ensemble]  #: successive states of the same particles
     ess: Array
     log_evidence: float
     log_evidence_error: float
@@ -30,6 +29,10 @@ class Record:
     history: list[Plain]
     tally: Tally
 
+    @property
+    def samples(self) -> Array:
+        return np.concatenate([np.empty((0, len(self.ess))), *(draw.values for draw in self.draws)])
+
 
 def make_record(description: Description, state: State, outcome: Outcome | None) -> Record:
     """``outcome`` holds any calls already made for the pending batch."""
@@ -37,18 +40,16 @@ def make_record(description: Description, state: State, outcome: Outcome | None)
     chain, dim = state.chain, len(description.bounds)
     draws = chain.draws if chain and chain.draws else [state.ensemble] if state.ensemble else []
     log_evidence, error = _evidence(state)
+    misfit = misfit_notes(description, draws[-1]) if draws and state.beta == 1 else []
     return Record(
         description=description,
-        n_chains=len(state.ensemble or ()),
-        samples=np.concatenate([np.empty((0, dim)), *(draw.values for draw in draws)]),
-        log_likelihood=np.concatenate([[], *(draw.log_likelihood for draw in draws)]),
-        outputs=[draw.outputs for draw in draws],
+        draws=draws,
         ess=np.full(dim, np.nan) if chain is None or chain.ess is None else chain.ess,
         log_evidence=log_evidence,
         log_evidence_error=error,
         beta=state.beta,
         doubts=verdict.doubts(state),
-        notes=[*state.notes, *_failure_notes(tally)],
+        notes=[*state.notes, *_failure_notes(tally), *misfit],
         history=state.history,
         tally=tally,
     )

@@ -22,7 +22,11 @@ class _Text(str):
         return str(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
+        return as_html(self)
+
+
+def as_html(text: str) -> str:
+    return f"<pre>{html.escape(text)}</pre>"
 
 
 def summarize(record: Record, derived: dict[str, Array], max_rows: int | None) -> str:
@@ -39,7 +43,7 @@ def _overview(record: Record) -> list[str]:
     verdict = "NOT converged" if record.doubts else "Converged"
     times = [f"{k} {tally.seconds.get(k, 0):.1f} s" for k in ("model", "training", "other")]
     if np.isfinite(record.log_evidence):
-        evidence = f"{record.log_evidence:.2f} +/- {record.log_evidence_error:.2f}"
+        evidence = f"{record.log_evidence:.2f} +/- {record.log_evidence_error:.2g}"
     elif np.isfinite(record.ess).all():
         evidence = "no valid estimate, as no fitted density overlaps the posterior well enough"
     else:
@@ -80,7 +84,7 @@ def _table(record: Record, derived: dict[str, Array], max_rows: int | None) -> l
     columns = [c for values in derived.values() for c in values.reshape(len(samples), -1).T]
     labels = layout.labels(description.derived)
     rows += [[name, *_estimates(c), "", "", ""] for name, c in zip(labels, columns, strict=True)]
-    shown = _shown(description.parameters | description.derived, max_rows)
+    shown = layout.representatives(description.parameters | description.derived, max_rows)
     cells = [_HEADER, *(rows[k] for k in shown)]
     sizes = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = [
@@ -90,12 +94,6 @@ def _table(record: Record, derived: dict[str, Array], max_rows: int | None) -> l
     if hidden := len(rows) - len(shown):
         lines.append(f"... and {hidden} more: see summary(max_rows=None)")
     return lines
-
-
-def _shown(shapes: layout.Shapes, max_rows: int | None) -> list[int]:
-    """Every name gets its first row before any block gets its second."""
-    rank = [k for shape in shapes.values() for k in range(int(np.prod(shape)))]
-    return sorted(np.argsort(rank, kind="stable")[:max_rows].tolist())
 
 
 def _estimates(column: Array) -> list[str]:

@@ -37,7 +37,7 @@ def propose(setup: Setup, state: State, rng: Rng) -> State:
         return setup.proposing(state, learn.spaced(state.emulation.swarm, _n_chains(setup, state)))
     learning, current = state.emulation, state.particles.points
     assert learning.dynamics is not None
-    surrogate = setup.surrogate(learning)
+    surrogate = setup.surrogate(state)
     points = surrogate.move(current, 1.0, learning.dynamics, learning.moves, rng)[0]
     log_ratio = surrogate.log_density(current, 1.0) - surrogate.log_density(points, 1.0)
     return setup.proposing(state, points, log_ratio)
@@ -111,7 +111,7 @@ def _frozen(setup: Setup, state: State, rng: Rng) -> State:
     """Run the swarm on, to see how fast it mixes and to estimate the emulator's evidence."""
     learning = state.emulation
     assert learning.dynamics is not None
-    surrogate, visited = setup.surrogate(learning), [learning.swarm]
+    surrogate, visited = setup.surrogate(state), [learning.swarm]
     for _ in range(_EVIDENCE_DRAWS):
         visited.append(surrogate.move(visited[-1], 1.0, learning.dynamics, 2, rng)[0])
     states = np.stack(visited)
@@ -130,7 +130,7 @@ def _frozen(setup: Setup, state: State, rng: Rng) -> State:
 
 def _emulated_evidence(setup: Setup, state: State, states: Array, rng: Rng) -> tuple[float, float]:
     """From a density fitted to two thirds of the swarm, bridged to the other third."""
-    surrogate, (steps, n, dim) = setup.surrogate(state.emulation), states.shape
+    surrogate, (steps, n, dim) = setup.surrogate(state), states.shape
     fitted, held_out = states[:, : 2 * n // 3], states[:, 2 * n // 3 :].reshape(-1, dim)
     separated = state.emulation.dynamics is not None and state.emulation.dynamics.jumps is not None
     preconditioner = AffinePreconditioner() if separated else setup.preconditioner

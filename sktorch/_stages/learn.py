@@ -24,6 +24,7 @@ from sktorch._types import Array, Rng
 _MAX_ROUNDS = 100
 _MAX_RETREATS = 3
 _STRETCH = 0.3
+_MANY = 2048
 
 
 def propose(setup: Setup, state: State, rng: Rng) -> State:
@@ -53,7 +54,7 @@ def annealed(setup: Setup, state: State, rng: Rng, lessons: int = 1) -> State:
     except (ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
         return _start_over(state, f"The emulator failed to train ({error})")
     learning, beta = state.emulation, state.beta
-    surrogate = setup.surrogate(learning)
+    surrogate = setup.surrogate(state)
     step_size = learning.dynamics.step_size if learning.dynamics else 0.3
     swarm, dynamics = _equilibrated(surrogate, learning.swarm, beta, step_size, 2, rng)
     for _ in range(0 if learning.retreats else judgement.levels_per_round(learning.error)):
@@ -77,12 +78,14 @@ def _equilibrated(
     surrogate: Surrogate, swarm: Array, beta: float, step_size: float, moves: int, rng: Rng
 ) -> tuple[Array, Dynamics]:
     jumps = fit_mixture(swarm[None]) if len(find_clusters(swarm[None])) > 1 else None
+    if jumps and len(swarm) < _MANY:  # resampling would otherwise lose the lighter modes
+        swarm = spaced(swarm, _MANY)
     dynamics = Dynamics(surrogate.axes(swarm, beta, rng), step_size, jumps)
     return surrogate.settle(swarm, beta, dynamics, moves, rng)
 
 
 def log_weights(setup: Setup, state: State, evaluated: Ensemble) -> Array:
-    emulated = setup.surrogate(state.emulation).log_density(evaluated.points, state.beta)
+    emulated = setup.surrogate(state).log_density(evaluated.points, state.beta)
     ratio = evaluated.log_density(state.beta) - emulated
     return np.where(np.isfinite(ratio), ratio, -np.inf)
 
@@ -96,7 +99,7 @@ def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
     if tested.alive.any():
         state = replace(state, ensemble=tested[tested.alive])
     if learning.retreats:
-        trusted = error <= judgement.TRUSTED_ERROR and acceptance >= judgement.USABLE / 2
+        trusted = error <= judgement.TRUSTED_ERROR and tested.alive.mean() >= judgement.USABLE
         state = replace(state, learning=learning)
         return replace(state, stage="handover") if trusted else retreat(state)
     if state.beta == 1:
@@ -105,7 +108,7 @@ def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
             errors=[*learning.errors, error],
             acceptances=[*learning.acceptances, acceptance],
         )
-        if judgement.should_freeze(learning.acceptances, state.n_effective, len(evaluated)):
+        if judgement.should_freeze(learning.errors, acceptance, state.n_effective):
             return replace(state, learning=learning, stage="exact")
     state = replace(state, learning=learning)
     stalled = judgement.has_stalled(learning.errors, learning.acceptances)
@@ -115,7 +118,7 @@ def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
 def retreat(state: State) -> State:
     """Reheat. The error in the tempered density falls in proportion to β."""
     learning = state.emulation
-    beta = state.beta * min(0.5, 0.8 * judgement.TRUSTED_ERROR / max(learning.error, 1e-9))
+    beta = state.beta * min(0.5, 0.6 * judgement.TRUSTED_ERROR / max(learning.error, 1e-9))
     if learning.retreats >= _MAX_RETREATS or not beta:
         return _start_over(state, "The emulator could not learn this model")
     learning = replace(learning, retreats=learning.retreats + 1)

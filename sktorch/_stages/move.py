@@ -41,7 +41,7 @@ def propose(setup: Setup, state: State, rng: Rng) -> State:
     move = setup.mover.move(transition, rng)
     if move.latent is not None and np.shape(move.latent) == particles.points.shape:
         return setup.proposing(state, transform.inverse(move.latent)[0])
-    if np.shape(move.parents) != (len(particles),):
+    if move.parents is None or np.shape(move.parents) != (len(particles),):
         raise ArgumentError(
             f"A mover must return a Move with parents of shape ({len(particles)},) "
             f"or latent of shape {particles.points.shape}."
@@ -66,7 +66,7 @@ def _log_weights(particles: Ensemble, step: float) -> Array:
 def _tempered_residuals(problem: Problem, particles: Ensemble, step: float) -> Array | None:
     if problem.data is None:
         return None
-    noise = problem.known_noise or Noise(np.median(problem.noise(particles.values).std, axis=0))
+    noise = problem.known_noise or Noise(np.median(particles.noise, axis=0))
     return np.sqrt(step) * noise.whiten(problem.residuals(particles.outputs))
 
 

@@ -31,7 +31,7 @@ def _stream(entropy: int, turn: int, purpose: int) -> Rng:
 
 def first_state(setup: Setup, entropy: int) -> State:
     frame = setup.problem.prior._first_frame(_stream(entropy, 0, 2))
-    return propose(setup, State(entropy, frame, learning=setup.emulator and Learning()))
+    return propose(setup, State(entropy, frame, learning=Learning() if setup.emulator else None))
 
 
 @np.errstate(all="ignore")
@@ -51,23 +51,38 @@ def absorb(setup: Setup, state: State, outcome: Outcome) -> State:
     """Take in the model's outputs at the pending points."""
     batch, problem = state.pending, setup.problem
     assert batch is not None
-    inside, outputs = batch.inside, outcome.outputs
-    log_likelihood = np.full(len(inside), -np.inf)
+    inside = batch.inside
     if inside.any():
-        log_likelihood[inside] = problem.log_likelihood(batch.values[inside], outputs)
+        log_likelihood, noise = problem.score(batch.values[inside], outcome.outputs)
         state = _counted(setup, state, outcome, batch.values[inside])
-    if not inside.all():
-        outputs = np.full((len(inside), problem.model.width), np.nan)
-        outputs[inside] = outcome.outputs
-    evaluated = Ensemble(batch.points, batch.values, batch.log_prior, log_likelihood, outputs)
+    else:
+        log_likelihood, noise = np.zeros(0), np.zeros((0, 0))
+        noise = state.ensemble.noise[:0] if state.ensemble is not None else noise
+    evaluated = Ensemble(
+        batch.points,
+        batch.values,
+        batch.log_prior,
+        _spread(log_likelihood, inside, -np.inf),
+        _spread(outcome.outputs, inside, np.nan),
+        _spread(noise, inside, np.nan),
+    )
     rng = _stream(state.entropy, state.turn, 1)
     state = _STAGES[state.stage].absorb(setup, state, evaluated, rng)
     return replace(state, pending=None, turn=state.turn + 1)
 
 
+def _spread(rows: Array, inside: Array, filler: float) -> Array:
+    """One row per proposal, from one per call."""
+    if inside.all():
+        return rows
+    full = np.full((len(inside), *rows.shape[1:]), filler)
+    full[inside] = rows
+    return full
+
+
 def _counted(setup: Setup, state: State, outcome: Outcome, values: Array) -> State:
     tally, failed = state.tally, np.flatnonzero(setup.problem.failed(outcome.outputs))
-    failures = [outcome.failure(row) for row in failed]
+    failures = [outcome.failure(row) for row in failed.tolist()]
     example = tally.example
     if failures and not example:
         example = failures[0].describe(setup.problem.model.describe(values[failed[0]]))

@@ -13,7 +13,7 @@ from sktorch._emulator.surrogate import Surrogate
 from sktorch._parts.kernels import Tuning
 from sktorch._parts.protocols import Kernel, Mover, Preconditioner, Transform
 from sktorch._problem.problem import Problem
-from sktorch._state import Batch, Learning, State
+from sktorch._state import Batch, State
 from sktorch._types import Array, Plain
 
 
@@ -48,10 +48,13 @@ class Setup:
     def transform(self, learned: Plain) -> Transform:
         return self._build("transform", self.preconditioner.transform, learned)
 
-    def surrogate(self, learning: Learning) -> Surrogate:
+    def surrogate(self, state: State) -> Surrogate:
+        learning, prior = state.emulation, self.problem.prior
         assert self.emulator and learning.learned is not None and learning.targets
         predict = self._build("predictor", self.emulator.predictor, learning.learned)
-        return Surrogate(predict, learning.targets)
+        if prior._standard.all():
+            return Surrogate(predict, learning.targets)
+        return Surrogate(predict, learning.targets, lambda u: prior._locate(u, state.frame)[1])
 
     def _build(self, kind: str, build: Callable[[Plain], Any], learned: Plain) -> Any:
         """Networks are rebuilt only when they have learned something new."""

@@ -60,7 +60,7 @@ class Checkpoint:
             return None
         saved = saved_run(documents, self.path)
         self._last_writer, self._state = documents["writer"], saved.state
-        self._rows = saved.outcome and saved.outcome.finished.copy()
+        self._rows = saved.outcome.finished.copy() if saved.outcome else None
         return saved
 
     def create(self, description: Description, signature: Plain, state: State) -> None:

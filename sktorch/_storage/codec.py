@@ -14,6 +14,7 @@ from sktorch._ensemble import Ensemble
 from sktorch._errors import CheckpointError
 from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
+from sktorch._problem.noise import Noise
 from sktorch._problem.prior import Frame
 from sktorch._results.description import Description
 from sktorch._results.record import Record
@@ -33,6 +34,7 @@ _CLASSES: dict[str, type] = {
         Frame,
         Learning,
         Mixture,
+        Noise,
         Record,
         State,
         Tally,
@@ -78,8 +80,8 @@ class Encoder:
             return [self._tree(item, seen) for item in value]
         if isinstance(value, dict) and all(isinstance(key, str) for key in value):
             return {"dict": {key: self._tree(item, seen) for key, item in value.items()}}
-        if _CLASSES.get(type(value).__name__) is type(value):
-            items = {f.name: self._tree(getattr(value, f.name), seen) for f in fields(value)}
+        if (kind := _CLASSES.get(type(value).__name__)) and isinstance(value, kind):
+            items = {f.name: self._tree(getattr(value, f.name), seen) for f in fields(kind)}
             return {type(value).__name__: items}
         raise CheckpointError(
             f"A {type(value).__name__} cannot be saved. A part must return only arrays, numbers, "

@@ -127,7 +127,7 @@ def writing(path: Path) -> Iterator[Transaction]:
         raise unwritable(path, error) from error
 
 
-def unwritable(path: Path, error: Exception) -> CheckpointError:
+def unwritable(path: Path, error: BaseException) -> CheckpointError:
     return CheckpointError(
         f"{path} cannot be written ({error}). Check that its folder exists, is writable and has "
         "room. Whatever it last held is intact."

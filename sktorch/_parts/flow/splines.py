@@ -99,13 +99,13 @@ def train(white: Array, steps: int, device: Any, rng: Rng) -> Plain | None:
             optimizer.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - (step - 1) / steps))
             batch = torch.as_tensor(rng.integers(len(training), size=_BATCH), device=device)
             loss = _loss(modules, training[batch])
-            if not torch.isfinite(loss):
-                raise FloatingPointError("its loss was not finite")
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
             if step % _CHECK_EVERY and step < steps:
                 continue
+            if not all(parameter.isfinite().all() for parameter in parameters):
+                raise FloatingPointError("its weights are no longer finite")
             with torch.no_grad():
                 gain = start - _loss(modules, held_out).item()
             if gain > best["gain"] + _MIN_GAIN / 2:
