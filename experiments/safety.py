@@ -26,10 +26,16 @@ def _work(folder: Path, seconds_per_call: float) -> None:
 
         likelihood = sktorch.Likelihood(forward, [1.0, 0.0], noise_std=0.2)
         sampler = sktorch.Sampler(
-            sktorch.Prior([stats.norm()] * 3), likelihood, n_particles=128, seed=0, checkpoint=folder / "run.db"
+            sktorch.Prior([stats.norm()] * 3),
+            likelihood,
+            n_particles=128,
+            seed=0,
+            checkpoint=folder / "run.db",
         )
         splines = folder / "splines"
-        sampler.run(progress=False, callback=lambda _: splines.touch() if "nflows" in sys.modules else None)
+        sampler.run(
+            progress=False, callback=lambda _: splines.touch() if "nflows" in sys.modules else None
+        )
 
 
 def _start(folder: Path, seconds_per_call: float) -> subprocess.Popen[bytes]:
@@ -43,13 +49,18 @@ def _calls(folder: Path) -> list[list[str]]:
     return [line.split() for line in (folder / "calls.log").read_text().splitlines()]
 
 
-def kill_repeatedly(folder: Path, kills: int = 30, seconds_per_call: float = 5e-4) -> dict[str, Any]:
+def kill_repeatedly(
+    folder: Path, kills: int = 30, seconds_per_call: float = 5e-4
+) -> dict[str, Any]:
     clean, killed, rng = folder / "clean", folder / "killed", np.random.default_rng(0)
     _start(clean, 0).wait()
     expected = sktorch.Result.load(clean / "run.db")
     done = in_writes = 0
     repeated_calls, repeated_seconds = [0], [0.0]
-    journal, line_length = killed / "run.db-journal", (clean / "calls.log").stat().st_size / expected.n_calls
+    journal, line_length = (
+        killed / "run.db-journal",
+        (clean / "calls.log").stat().st_size / expected.n_calls,
+    )
     for moment in np.sort(rng.uniform(0, 0.85, kills)) * expected.n_calls:
         before = len(_calls(killed)) if done else 0
         process = _start(killed, seconds_per_call)

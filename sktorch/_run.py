@@ -31,6 +31,7 @@ class Run:
         self._seconds = dict.fromkeys(
             ("model", "training", "other"), 0.0
         )  # not yet entered in the state
+        self._holding = False  # the checkpoint's lock
         saved = self._checkpoint and self._checkpoint.load()
         if self._checkpoint and saved:
             check_signature(setup, saved.signature, self._checkpoint.path)
@@ -99,6 +100,8 @@ class Run:
     def advance(self) -> bool:
         """Make sure that a batch is pending. False if the run is finished instead."""
         if self.state.pending is None and not verdict.finished(self.state):
+            if self._holding and rounds.trains_next(self.state):
+                self.save()
             self._step(lambda: rounds.propose(self.setup, self.state))
         return not verdict.finished(self.state)
 
@@ -118,13 +121,16 @@ class Run:
     def offer(self) -> None:
         """Save, if it is time to."""
         if self._checkpoint:
-            start = time.perf_counter()
-            self._checkpoint.offer(*self._work)
-            self._seconds["other"] += time.perf_counter() - start
+            self._timed(self._checkpoint.offer)
 
     def save(self) -> None:
         if self._checkpoint:
-            self._checkpoint.save(*self._work)
+            self._timed(self._checkpoint.save)
+
+    def _timed(self, write: Callable[[State, Outcome | None], None]) -> None:
+        start = time.perf_counter()
+        write(*self._work)
+        self._seconds["other"] += time.perf_counter() - start
 
     @contextmanager
     def saving(self) -> Iterator[None]:
@@ -135,8 +141,12 @@ class Run:
         with self._checkpoint.locked():
             if not verdict.finished(self.state):
                 self._checkpoint.claim()
-            yield
-            self.save()
+            self._holding = True
+            try:
+                yield
+                self.save()
+            finally:
+                self._holding = False
 
     def record(self) -> Record:
         return make_record(self.description, self._with_seconds(self.state), self._work[1])

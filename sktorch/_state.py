@@ -44,7 +44,6 @@ class Walk:
     visited: list[Array] = field(default_factory=list)  #: recent positions, each (J, d)
     acceptance: list[float] = field(default_factory=list)  #: of each step since the last restart
     correlation: Array | float = 1.0  #: the product of the steps' autocorrelations
-    shift: Array | float = 0.0  #: of the reference's mean since it was fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +63,7 @@ class Chain:
 
     last_moved: Array  #: the step at which each particle last moved
     min_steps: int = 0  #: before the checks begin
+    mixing: float = 0.0  #: the effective samples that each particle must give
     burn_in: float = 0.0  #: the share of the steps that is discarded
     steps: int = 0
     thin: int = 1

@@ -63,7 +63,9 @@ def test_sigkills_on_a_run_with_the_flow(tmp_path):
 
 @pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGTERM])
 @pytest.mark.parametrize("pool", [None, 2])
-def test_signals_stop_cleanly_and_a_live_run_can_be_read_but_not_joined(tmp_path, signal_number, pool):
+def test_signals_stop_cleanly_and_a_live_run_can_be_read_but_not_joined(
+    tmp_path, signal_number, pool
+):
     source = f"""
         import signal, time, known
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -116,7 +118,12 @@ def test_a_sampler_that_has_been_overtaken_cannot_write(path):
 def test_checkpoint_of_another_problem_is_refused_untouched(path, change, named):
     quietly(P.sampler(checkpoint=path), max_calls=100)
     before = path.read_bytes()
-    same = {"prior": P.prior, "likelihood": P.likelihood(), "n_particles": 32, "preconditioner": AFFINE}
+    same = {
+        "prior": P.prior,
+        "likelihood": P.likelihood(),
+        "n_particles": 32,
+        "preconditioner": AFFINE,
+    }
     with pytest.raises(sktorch.CheckpointError, match=f"different .*{named}"):
         sktorch.Sampler(**same | change, checkpoint=path)
     assert path.read_bytes() == before
@@ -126,7 +133,9 @@ def test_other_rounding_and_another_device_are_the_same_problem(path):
     quietly(P.sampler(checkpoint=path, preconditioner=sktorch.FlowPreconditioner()), max_calls=100)
     likelihood = sktorch.Likelihood(P.forward, P.data * (1 + 4e-16), noise_std=0.1 + 0.2)
     flow = sktorch.FlowPreconditioner(device="cpu")
-    sampler = sktorch.Sampler(P.prior, likelihood, n_particles=32, preconditioner=flow, checkpoint=path)
+    sampler = sktorch.Sampler(
+        P.prior, likelihood, n_particles=32, preconditioner=flow, checkpoint=path
+    )
     assert quietly(sampler, max_calls=100).n_calls == 96
 
 
@@ -141,8 +150,14 @@ def execute(path, statement):
         (lambda p: p.write_bytes(p.read_bytes()[:9000]), "damaged"),
         (lambda p: p.write_text("my thesis"), "not an sktorch file"),
         (lambda p: p.write_text("x"), "not an sktorch file"),
-        (lambda p: execute(p, "UPDATE arrays SET npy = zeroblob(length(npy)) WHERE rowid = 1"), "checksum"),
-        (lambda p: execute(p, "UPDATE documents SET json = replace(json, '500', '501')"), "checksum"),
+        (
+            lambda p: execute(p, "UPDATE arrays SET npy = zeroblob(length(npy)) WHERE rowid = 1"),
+            "checksum",
+        ),
+        (
+            lambda p: execute(p, "UPDATE documents SET json = replace(json, '500', '501')"),
+            "checksum",
+        ),
         (lambda p: execute(p, "DELETE FROM arrays"), "damaged"),
         (lambda p: execute(p, "PRAGMA user_version = 2"), "newer"),
         (lambda p: execute(p, "PRAGMA application_id = 7"), "not one written by sktorch"),
@@ -205,12 +220,21 @@ def test_saved_result_is_whole_and_cannot_replace_a_checkpoint(path, tmp_path):
         result.save(tmp_path / "missing" / "result.db")
 
 
-leaves = st.none() | st.booleans() | st.integers() | st.floats() | st.text() | arrays.arrays(
-    st.sampled_from(["f8", "f4", "i8", "?"]), arrays.array_shapes(min_side=0)
+leaves = (
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.text()
+    | arrays.arrays(st.sampled_from(["f8", "f4", "i8", "?"]), arrays.array_shapes(min_side=0))
 )
 
 
-@given(st.recursive(leaves, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner), max_leaves=8))
+@given(
+    st.recursive(
+        leaves, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner), max_leaves=8
+    )
+)
 def test_codec_round_trip(value):
     text, found = codec.Encoder().encode(value)
     decoded = codec.decode(text, {key: codec.array_bytes(array) for key, array in found.items()})

@@ -37,7 +37,9 @@ def solver(tmp_path_factory):
 
 def sampler(forward, pool=None, **options):
     likelihood = sktorch.Likelihood(forward, [0.5, 1, 1.4], noise_std=0.5, **options)
-    return sktorch.Sampler(PRIOR, likelihood, n_particles=16, preconditioner=AFFINE, seed=0, pool=pool)
+    return sktorch.Sampler(
+        PRIOR, likelihood, n_particles=16, preconditioner=AFFINE, seed=0, pool=pool
+    )
 
 
 def python(code, *arguments, **options):
@@ -80,7 +82,9 @@ def test_template_arguments_files_and_reader(tmp_path):
         output="out",
         reader=lambda path: path.read_bytes(),
     )
-    assert model({"a": 0.1, "b": [2, 3]}) == b"\xb5 {k} 0.1 3.0 | 2.0 3.0\r\nmeshfast$(echo 0.1) ; *"
+    assert (
+        model({"a": 0.1, "b": [2, 3]}) == b"\xb5 {k} 0.1 3.0 | 2.0 3.0\r\nmeshfast$(echo 0.1) ; *"
+    )
 
 
 def test_timeout_ends_the_whole_process_group(tmp_path):
@@ -120,7 +124,9 @@ def test_bad_settings_fail_before_any_call(make, message):
         make()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+)
 @pytest.mark.parametrize(
     "text",
     [
@@ -133,7 +139,12 @@ def test_bad_settings_fail_before_any_call(make, message):
 )
 def test_output_as_programs_write_it(text, encoding, tmp_path):
     (tmp_path / "out").write_bytes(text.encode(encoding))
-    assert parse_numbers(read_text(tmp_path / "out"), "out", expected=4).tolist() == [1.5, -0.002, 3, 400]
+    assert parse_numbers(read_text(tmp_path / "out"), "out", expected=4).tolist() == [
+        1.5,
+        -0.002,
+        3,
+        400,
+    ]
 
 
 def test_fortran_oddities():
@@ -172,11 +183,13 @@ def test_decimal_settles_a_doubt():
     st.sampled_from("eEdD"),
 )
 def test_printed_numbers_are_read_back_exactly(rows, delimiter, exponent):
-    text = "\n".join(delimiter.join(f"{v:.16e}".replace("e", exponent) for v in row) for row in rows)
+    text = "\n".join(
+        delimiter.join(f"{v:.16e}".replace("e", exponent) for v in row) for row in rows
+    )
     np.testing.assert_array_equal(parse_numbers(text, "out"), np.concatenate(rows))
 
 
-@given(st.text("0123456789.,;e-+ \t\n\"#xD*|", max_size=30))
+@given(st.text('0123456789.,;e-+ \t\n"#xD*|', max_size=30))
 def test_any_text_gives_numbers_or_our_error(text):
     try:
         found = parse_numbers(text, "out")

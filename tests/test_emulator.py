@@ -37,7 +37,10 @@ class Wrong(sktorch.Emulator):
         return {"slope": 1.1 * fit[:-1], "offset": 1.1 * offset}
 
     def predictor(self, learned):
-        return lambda u: (u @ learned["slope"] + learned["offset"], lambda g: g @ learned["slope"].T)
+        return lambda u: (
+            u @ learned["slope"] + learned["offset"],
+            lambda g: g @ learned["slope"].T,
+        )
 
 
 def stages(result):
@@ -98,7 +101,9 @@ def test_hopeless_emulator_hands_over_to_the_kernel(trouble):
 )
 def test_models_that_no_emulator_suits(forward):
     truth = Curved.truth(forward)
-    result = solve(Curved.prior, Curved.likelihood(forward), 500, emulator=SMALL, preconditioner=AFFINE)
+    result = solve(
+        Curved.prior, Curved.likelihood(forward), 500, emulator=SMALL, preconditioner=AFFINE
+    )
     assert_posterior(result, truth)
     assert_evidence(result, truth.log_evidence)
 
@@ -120,7 +125,9 @@ def test_mode_weights():
     result = solve([stats.norm()] * 2, likelihood, emulator=SMALL)
     share = 1 / (1 + np.exp(-2 * np.sqrt(2) / 1.2**2))
     assert result.converged
-    assert abs(np.mean(result["x0"] > 0) - share) < SIGMAS * np.sqrt(share * (1 - share) / result.ess[0])
+    assert abs(np.mean(result["x0"] > 0) - share) < SIGMAS * np.sqrt(
+        share * (1 - share) / result.ess[0]
+    )
 
 
 def test_long_data_are_emulated_in_few_coordinates():
@@ -130,10 +137,16 @@ def test_long_data_are_emulated_in_few_coordinates():
     assert sampler._run.state.learning.targets.basis.shape == (3000, 4)
 
 
-@pytest.mark.parametrize("exponents", [np.zeros(20), np.arange(20) % 2, np.linspace(0, 1, 20)], ids=["one level", "two", "one each"])
+@pytest.mark.parametrize(
+    "exponents",
+    [np.zeros(20), np.arange(20) % 2, np.linspace(0, 1, 20)],
+    ids=["one level", "two", "one each"],
+)
 def test_targets_reproduce_the_likelihood_and_its_gradient(exponents):
     problem = Linear(n_data=20)
-    likelihood = problem.likelihood(noise_std=lambda x: np.exp(np.outer(x[:, 0] / 3, 1 + exponents)))
+    likelihood = problem.likelihood(
+        noise_std=lambda x: np.exp(np.outer(x[:, 0] / 3, 1 + exponents))
+    )
     sampler = sktorch.Sampler(problem.prior, likelihood, emulator=SMALL, seed=0)
     sampler.tell(problem.forward(sampler.ask()))
     setting, batch = sampler._run.setup.problem, sampler._run.state.particles
@@ -159,7 +172,9 @@ def test_network_learns_and_its_gradient_is_right_on_any_default_device():
         points, learned, outputs, gradient = fitted(SMALL)
     assert np.median(np.abs(outputs - Curved.forward(points))) < 0.03
     predict = SMALL.predictor(learned)
-    slopes = [(predict(points + h)[0] - predict(points - h)[0]).sum(1) / 2e-2 for h in 1e-2 * np.eye(2)]
+    slopes = [
+        (predict(points + h)[0] - predict(points - h)[0]).sum(1) / 2e-2 for h in 1e-2 * np.eye(2)
+    ]
     np.testing.assert_allclose(gradient, np.transpose(slopes), atol=2e-3)
 
 
@@ -172,7 +187,9 @@ def test_network_trained_on_cuda_runs_alike_on_the_cpu():
 def test_expected_acceptance_for_lognormal_weights():
     log_weights = np.random.default_rng(0).standard_normal(100_000)
     assert judgement.error(log_weights) == pytest.approx(1, abs=0.02)
-    assert judgement.expected_acceptance(log_weights) == pytest.approx(2 * stats.norm.cdf(-(0.5**0.5)), abs=0.01)
+    assert judgement.expected_acceptance(log_weights) == pytest.approx(
+        2 * stats.norm.cdf(-(0.5**0.5)), abs=0.01
+    )
 
 
 def test_resuming_at_every_round_by_ask_and_tell_changes_nothing(tmp_path):

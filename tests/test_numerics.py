@@ -55,7 +55,7 @@ def test_kalman_step_is_the_textbook_formula_in_either_space(n_data):
 def test_student_fit_recovers_its_parameters():
     truth = stats.multivariate_t([1, -2], [[2, 0.8], [0.8, 1]], df=5, seed=0)
     points = truth.rvs(40_000)
-    fit = fit_student(points)
+    fit = fit_student(points, regularize=False)
     assert fit.dof == pytest.approx(5, abs=0.5)
     assert 0 <= np.mean(truth.logpdf(points) - fit.log_density(points)) + 1e-3 < 2e-3
 

@@ -52,7 +52,10 @@ def serial():
 @pytest.fixture
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as c:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as c,
+    ):
         yield c
 
 
@@ -156,7 +159,7 @@ def test_crashes_and_hangs_are_reported_as_what_they_were(action, timeout, repor
 
 
 def test_workers_error_carries_its_traceback():
-    with pytest.raises(sktorch.ModelError, match="(?s)test_pools.py.*ZeroDivisionError"):
+    with pytest.raises(sktorch.ModelError, match="(?s)in <lambda>.*ZeroDivisionError"):
         run(at_the_largest_first_draw(lambda: 1 / 0), pool=1)
 
 
@@ -168,7 +171,12 @@ def test_pool_that_cannot_enforce_a_timeout_says_so_at_the_start():
 def test_broken_executor_keeps_the_work_for_another_pool_and_an_unpicklable_model(serial, tmp_path):
     path, lock = tmp_path / "run.db", threading.Lock()
     with ProcessPoolExecutor(1, SPAWN) as pool, pytest.raises(sktorch.ModelError, match="new pool"):
-        run(dying_once(tmp_path / "died"), pool=pool, checkpoint=path, likelihood={"on_error": "reject"})
+        run(
+            dying_once(tmp_path / "died"),
+            pool=pool,
+            checkpoint=path,
+            likelihood={"on_error": "reject"},
+        )
 
     def locked(x):
         with lock:

@@ -19,7 +19,9 @@ def result():
     likelihood = sktorch.Likelihood(
         forward, P.data.reshape(2, 3), noise_std=P.noise, vectorize=True, derived=["power/area"]
     )
-    return solve({"level": stats.norm(), "modes": (stats.norm(), 2)}, likelihood, preconditioner=AFFINE)
+    return solve(
+        {"level": stats.norm(), "modes": (stats.norm(), 2)}, likelihood, preconditioner=AFFINE
+    )
 
 
 def test_access_by_name(result):
@@ -57,7 +59,11 @@ def test_noise_that_is_too_small_is_pointed_out():
 
 def test_plots_show_the_result(result):
     figure = result.plot_corner(["modes", "power/area"])
-    assert [axis.get_xlabel() for axis in figure.axes[-3:]] == ["modes[0]", "modes[1]", "power/area"]
+    assert [axis.get_xlabel() for axis in figure.axes[-3:]] == [
+        "modes[0]",
+        "modes[1]",
+        "power/area",
+    ]
     assert len(result.plot_corner().axes) == 9 and len(result.plot_corner("level").axes) == 1
     shown = result.plot_predictive(x=-np.arange(6)).axes[0].lines[0]
     np.testing.assert_array_equal(shown.get_ydata(), P.data[::-1])
@@ -84,7 +90,8 @@ def test_arviz_round_trip(result, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "method", "extra"), [("arviz", "to_arviz", "arviz"), ("corner", "plot_corner", "plot")]
+    ("module", "method", "extra"),
+    [("arviz", "to_arviz", "arviz"), ("corner", "plot_corner", "plot")],
 )
 def test_missing_extra_names_its_install_command(result, monkeypatch, module, method, extra):
     monkeypatch.setitem(sys.modules, module, None)

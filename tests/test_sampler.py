@@ -107,6 +107,15 @@ def test_an_ensemble_left_behind_by_the_annealing_is_not_converged_until_it_catc
     assert_posterior(quietly(problem.sampler(**options)), problem)
 
 
+def test_an_ensemble_thrown_aside_at_every_level_still_ends_in_the_right_place():
+    class Throw:
+        def move(self, transition, rng):
+            latent = transition.latent
+            return sktorch.Move(latent=latent + 2 * latent.std(axis=0))
+
+    assert_posterior(quietly(P.sampler(mover=Throw(), n_particles=256), n_effective=1000), P)
+
+
 def test_ask_and_tell_equal_run():
     sampler = sktorch.Sampler(
         P.prior,

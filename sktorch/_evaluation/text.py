@@ -106,7 +106,11 @@ def parse_numbers(
 
 def _is_text(cells: list[str], row: list[float | None]) -> bool:
     """A title may hold a number or two, but a row that is mostly numbers is damaged data."""
-    if any(re.fullmatch(r"\*{3,}", cell) for cell in cells) and len(cells) > 1 and not any(map(str.isalpha, "".join(cells))):
+    if (
+        any(re.fullmatch(r"\*{3,}", cell) for cell in cells)
+        and len(cells) > 1
+        and not any(map(str.isalpha, "".join(cells)))
+    ):
         return False  # Fortran prints stars for a number that overflows its field
     numeric = sum(value is not None for value in row)
     words = sum(

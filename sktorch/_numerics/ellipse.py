@@ -62,12 +62,17 @@ def fit_gaussian(points: Array, regularize: bool = True) -> Ellipse:
 
 
 def fit_student(points: Array, regularize: bool = True) -> Ellipse:
-    """Fit by expectation maximization, maximizing over the degrees of freedom in each pass."""
+    """Fit by expectation maximization, maximizing over the degrees of freedom in each pass.
+
+    A regularized fit keeps some weight in the tails even for Gaussian points, at a cost of about a
+    tenth of a nat. Without it, an ensemble that lags behind its target can hardly catch up.
+    """
     dim = points.shape[1]
+    max_dof = dim + 2 if regularize else _MAX_DOF
     fit = fit_gaussian(points, regularize=False)
     for _ in range(20):
         distance = np.sum(fit.whiten(points) ** 2, axis=1)
-        dof = _best_dof(distance, dim)
+        dof = _best_dof(distance, dim, max_dof)
         weights = (dof + dim) / (dof + distance)
         weights /= weights.mean()  # the same fixed point, reached in far fewer passes
         mean = weights @ points / len(points)
@@ -78,10 +83,10 @@ def fit_student(points: Array, regularize: bool = True) -> Ellipse:
     return Ellipse(mean, *_principal_axes(weighted, True), dof) if regularize else fit
 
 
-def _best_dof(distance: Array, dim: int) -> float:
+def _best_dof(distance: Array, dim: int, max_dof: float) -> float:
     search = optimize.minimize_scalar(
         lambda log_dof: -log_radial(distance, dim, np.exp(log_dof)).sum(),
-        bounds=np.log([_MIN_DOF, _MAX_DOF]),
+        bounds=np.log([_MIN_DOF, max_dof]),
         method="bounded",
         options={"xatol": 0.05},
     )

@@ -67,8 +67,8 @@ class TPCNKernel(_CrankNicolson):
         correlation: The threshold of that rule.
         target_acceptance: The acceptance rate that the step size is tuned toward.
         regularize: Guard against the shrinking of an ensemble that is moved by a reference fitted
-            to itself. False anneals as the paper prints it: one plain fit per level, whose mean
-            then follows the ensemble.
+            to itself. False anneals as the paper prints it: one plain fit per level, to
+            all the particles.
     """
 
     def fit(self, latent: Array) -> Plain:

@@ -80,7 +80,10 @@ class Kernel(Protocol):
     """
 
     def fit(self, latent: Array) -> Plain:
-        """Learn a reference from positions ``(n, d)``, among which related rows are neighbours."""
+        """Learn a reference from positions ``(n, d)``, among which related rows are neighbours.
+
+        While annealing, the sampler keeps an entry ``"mean"`` close to the particles' mean.
+        """
 
     def propose(
         self, reference: Plain, latent: Array, step_size: float, rng: Rng

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sktorch._ensemble import Ensemble
 from sktorch._problem.prior import Prior
 from sktorch._stages import verdict
 from sktorch._state import Chain, State
@@ -13,10 +12,6 @@ from sktorch._types import Array
 _ENOUGH_DRAWS = 32
 _OUTPUT_BUDGET = 2e7  # floats; long data vectors get fewer draws
 _BRIDGE_TERMS = 32
-
-
-def new_chain(particles: Ensemble, min_steps: int, burn_in: float) -> Chain:
-    return Chain(np.zeros(len(particles), np.int64), min_steps, burn_in)
 
 
 def _recent(step: int, chain: Chain) -> bool:

@@ -18,14 +18,14 @@ from sktorch._numerics.weights import systematic
 from sktorch._parts.affine import AffinePreconditioner
 from sktorch._stages import draws, learn, teaching, verdict, walking
 from sktorch._stages.setup import Setup
-from sktorch._state import Bridge, State
+from sktorch._state import Bridge, Chain, State
 from sktorch._types import Array, Rng
 
 _MOVES = (4, 40)  # the fewest and most trajectories between two calls
 _DECORRELATED = 0.1
 _EVIDENCE_DRAWS, _EVIDENCE_BATCHES = 8, 32  # in swarms
 _MAX_THAWS = 2
-_BURN_IN = 0.15  # the chains start from the emulated posterior, which is already close
+_MIXING, _BURN_IN = 1.5, 0.15  # the chains start from the emulated posterior, which is close
 
 
 def propose(setup: Setup, state: State, rng: Rng) -> State:
@@ -78,7 +78,7 @@ def _started(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State
         return _thawed(state)
     ensemble = evaluated[systematic(np.log(evaluated.alive * 1.0), rng)]
     bridge = Bridge([], [], [ratios], *state.emulation.evidence)
-    chain = replace(draws.new_chain(ensemble, 0, _BURN_IN), bridge=bridge)
+    chain = Chain(np.zeros(len(ensemble), int), 0, _MIXING, _BURN_IN, bridge=bridge)
     return replace(state, ensemble=ensemble, chain=chain)
 
 
@@ -91,10 +91,10 @@ def _is_failing(state: State) -> bool:
         and state.history[-1]["acceptance"] < judgement.USABLE / 1.5
     ):
         return True
-    if chain.ess is None or chain.steps < 30:
+    if chain.ess is None or chain.steps < 30 or state.history[-1]["acceptance"] > 0.85:
         return False
     held = np.mean(chain.steps - chain.last_moved >= 25)
-    return bool(held > 0.05 or chain.ess.min() < 1.5 * len(state.particles))
+    return bool(held > 0.05 or chain.ess.min() < _MIXING * len(state.particles))
 
 
 def _thawed(state: State) -> State:

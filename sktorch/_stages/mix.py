@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from sktorch._ensemble import Ensemble
-from sktorch._numerics.chains import step_correlation
+from sktorch._numerics.chains import drifting, step_correlation
+from sktorch._parts.kernels import Tuning
 from sktorch._stages import jumping, probe, walking
 from sktorch._stages.setup import Setup
 from sktorch._state import State, Walk
@@ -39,13 +40,11 @@ def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
         acceptance=[*walk.acceptance, acceptance],
         correlation=walk.correlation * step_correlation(before, points),
     )
-    if not tuning.regularize:
-        walk = _following(setup, walk, steps)
+    walk = _following(setup, walk, steps)
     state = replace(state, walk=walk).recording(
         steps=steps, acceptance=float(np.mean(walk.acceptance)), step_size=walk.step_size
     )
-    decorrelated = tuning.steps is None and np.max(walk.correlation) < tuning.correlation
-    if decorrelated or steps >= (tuning.steps or tuning.max_steps):
+    if _level_is_done(tuning, walk):
         # The moved ensemble itself is not yet at this temperature, so later fits leave it out.
         walk = replace(walk, visited=walk.visited[-steps:])
         state = replace(state, walk=walk, stage="move" if state.beta < 1 else "posterior")
@@ -53,9 +52,23 @@ def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
 
 
 def _following(setup: Setup, walk: Walk, steps: int) -> Walk:
-    """The paper's diminishing adaptation of the reference's mean."""
+    """Diminishing adaptation of each reference's mean, toward the particles it was fitted to."""
     if "mean" not in walk.references[0]:
         return walk
-    latent = setup.transform(walk.learned).forward(walk.visited[-1])[0]
-    offset = latent.mean(axis=0) - walk.references[0]["mean"]
-    return replace(walk, shift=walk.shift + (offset - walk.shift) / steps)
+    latent = setup.transform(walk.learned).forward(walk.visited[-1])[0][None]
+    samples = walking.others(latent) if setup.tuning.regularize else [latent]
+    rate = 1 / np.sqrt(steps) if setup.tuning.regularize else 1 / steps
+    references = [
+        reference | {"mean": (1 - rate) * reference["mean"] + rate * sample.mean(axis=(0, 1))}
+        for reference, sample in zip(walk.references, samples, strict=True)
+    ]
+    return replace(walk, references=references)
+
+
+def _level_is_done(tuning: Tuning, walk: Walk) -> bool:
+    steps = len(walk.acceptance)
+    if tuning.steps is not None or steps >= tuning.max_steps:
+        return steps >= (tuning.steps or tuning.max_steps)
+    # Particles can forget where they were while all travelling the same way.
+    travelling = tuning.regularize and drifting(np.stack(walk.visited[-4:])).any()
+    return bool(np.max(walk.correlation) < tuning.correlation and not travelling)

@@ -16,18 +16,20 @@ from sktorch._state import Chain, State
 from sktorch._types import Rng
 
 _FIRST_WINDOW = 16
-_BURN_IN = 1 / 3
+# Chains that never mixed would still count as one effective sample each, whatever their bias. With
+# two each and this burn-in, a tenth of the bias that the annealing left is still in the draws.
+_MIXING, _BURN_IN = 2.0, 1 / 3
 _JUMP_OFTEN, _JUMP_RARELY = 2, 10  # steps from one jump to the next
 
 
 def propose(setup: Setup, state: State, rng: Rng) -> State:
     if state.chain is None:
         # A kernel that needed many steps per level also needs many to reveal a drift.
-        min_steps = min(5 * state.history[-1]["steps"], 4 * _FIRST_WINDOW)
-        chain = draws.new_chain(state.particles, min_steps, _BURN_IN)
+        min_steps = min(5 * max(row.get("steps", 0) for row in state.history), 4 * _FIRST_WINDOW)
+        chain = Chain(np.zeros(len(state.particles), int), min_steps, _MIXING, _BURN_IN)
         state = replace(walking.recentred(setup, state), chain=chain)
     assert state.chain is not None and state.walk is not None
-    if state.chain.steps == 0 or _window_ends(state.chain.steps):
+    if opens_window(state):
         state = _open_window(setup, state, rng)
     assert state.chain is not None
     jump = state.chain.steps >= state.chain.next_jump
@@ -52,6 +54,10 @@ def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
         step_size = walking.tuned(setup, walk.step_size, float(np.mean(walk.acceptance)), 3.0)
         walk = replace(walk, step_size=step_size)
     return probe.if_stalled(replace(state, chain=chain, walk=walk))
+
+
+def opens_window(state: State) -> bool:
+    return state.chain is None or not state.chain.steps or _window_ends(state.chain.steps)
 
 
 def _window_ends(steps: int) -> bool:

@@ -34,6 +34,13 @@ def first_state(setup: Setup, entropy: int) -> State:
     return propose(setup, State(entropy, frame, learning=Learning() if setup.emulator else None))
 
 
+def trains_next(state: State) -> bool:
+    """Whether the next proposal may take long."""
+    if state.stage == "posterior":
+        return posterior.opens_window(state)
+    return state.stage in ("move", "learn", "exact")
+
+
 @np.errstate(all="ignore")
 def propose(setup: Setup, state: State) -> State:
     """Advance until there are points for the model, or the run is finished."""

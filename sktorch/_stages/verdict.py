@@ -9,8 +9,6 @@ from sktorch._problem.prior import Prior
 from sktorch._state import Chain, State
 
 MIN_DRAWS = 4
-# Chains that never mixed would still count as one effective sample each, whatever their bias.
-_MIXED = 1.5
 _STUCK = 0.05
 _EDGE = 36.0  # the quantile map runs out of floating point here
 _PATIENCE = 1500  # steps
@@ -49,7 +47,7 @@ def checked(chain: Chain, prior: Prior) -> Chain:
 
 def goal(state: State) -> float:
     """The effective sample size that every parameter must reach."""
-    return max(state.n_effective, _MIXED * len(state.particles))
+    return max(state.n_effective, state.chain.mixing * len(state.particles) if state.chain else 0)
 
 
 def doubts(state: State) -> list[str]:

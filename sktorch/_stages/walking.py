@@ -70,13 +70,13 @@ def propose_step(setup: Setup, state: State, rng: Rng) -> State:
     transform = setup.transform(walk.learned)
     latent, log_det = transform.forward(state.particles.points)
     proposals = [
-        setup.kernel.propose(reference, latent[fold] - walk.shift, walk.step_size, rng)
+        setup.kernel.propose(reference, latent[fold], walk.step_size, rng)
         for reference, fold in zip(
             walk.references, folds(len(latent), len(walk.references)), strict=True
         )
     ]
     proposed, log_ratio = (np.concatenate(parts) for parts in zip(*proposals, strict=True))
-    points, inverse_log_det = transform.inverse(proposed + walk.shift)
+    points, inverse_log_det = transform.inverse(proposed)
     return setup.proposing(state, points, log_ratio + inverse_log_det + log_det)
 
 
