@@ -22,8 +22,7 @@ class _Conditional:
     """The model as a function of the normal parameters, in units of their priors."""
 
     def __init__(self, problem: Benchmark) -> None:
-        entries = [e if isinstance(e, tuple) else (e, 1) for e in problem.distributions.values()]
-        columns = [distribution for distribution, count in entries for _ in range(count)]
+        columns = problem.columns
         self.problem, self.normal = problem, np.array([c.dist.name == "norm" for c in columns])
         self.mean, self.std = np.array([(c.mean(), c.std()) for c in columns])[self.normal].T
         self.positive = [c for c in columns if c.dist.name != "norm"]

@@ -75,7 +75,9 @@ def kill_repeatedly(
         calls = _calls(killed)
         lost = len(calls) - sum(repeated_calls) - sktorch.Result.load(killed / "run.db").n_calls
         repeated_calls.append(lost)
-        repeated_seconds.append(float(calls[-1][1]) - float(calls[-lost][1]) if lost else 0.0)
+        # A pause for training, between two calls, is not model time.
+        gaps = np.diff([float(stamp) for _, stamp in calls[len(calls) - lost :]])
+        repeated_seconds.append(float(np.minimum(gaps, 0.05).sum()))
     _start(killed, 0).wait()
     found = sktorch.Result.load(killed / "run.db")
     return {

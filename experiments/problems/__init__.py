@@ -15,4 +15,9 @@ PROBLEMS: dict[str, Callable[[], Benchmark]] = {
     "modes": shapes.modes,
     "banana": shapes.banana,
     "funnel": shapes.funnel,
+    "smooth": lambda: shapes.smooth(50, 1000),
+    "smooth-d500": lambda: shapes.smooth(500, 1000),
+    "smooth-m10000": lambda: shapes.smooth(50, 10_000),
 }
+PAPER_PROBLEMS = ("heat", "heat-fixed", "gravity", "reaction")
+FIELDS = {"heat": heat.field, "gravity": gravity.field, "reaction": reaction.field}

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 import sktorch
 
@@ -44,17 +45,42 @@ class Benchmark:
             -0.5 * np.sum(white**2, axis=1) - constant, nan=-np.inf, neginf=-np.inf
         )
 
+    @property
+    def columns(self) -> list[Any]:
+        """One distribution per parameter."""
+        entries = [e if isinstance(e, tuple) else (e, 1) for e in self.distributions.values()]
+        return [distribution for distribution, count in entries for _ in range(count)]
+
+    def from_normal(self, u: Array) -> Array:
+        """Natural values for coordinates in which the prior is standard normal."""
+        values, start = np.empty_like(u), 0
+        for entry in self.distributions.values():
+            distribution, count = entry if isinstance(entry, tuple) else (entry, 1)
+            block = np.s_[:, start : start + count]
+            if distribution.dist.name == "norm":
+                values[block] = distribution.std() * u[block] + distribution.mean()
+            else:
+                values[block] = distribution.ppf(special.ndtr(u[block].clip(-8, 8)))
+            start += count
+        return values
+
     def with_logs(self, samples: Array) -> Array:
         positive = self.prior.bounds[:, 0] >= 0
         return np.where(positive, np.log(np.where(positive, samples, 1)), samples)
 
     def bias(self, samples: Array, weights: Array | None = None) -> dict[str, float]:
-        """b1² and b2², and the variance over the true variance, averaged over parameters."""
+        """b1² and b2², and the variance over the true variance, averaged over parameters.
+
+        Averages can hide one parameter, so the largest error of a mean, in standard deviations, and
+        the smallest ratio of standard deviations are given too.
+        """
         found, true = moments(self.with_logs(samples), weights), self.reference
         return {
             "b1": float(np.mean((found["mean"] - true["mean"]) ** 2 / true["var"])),
             "b2": float(np.mean((found["mean_sq"] - true["mean_sq"]) ** 2 / true["var_sq"])),
             "variance_ratio": float(np.mean(found["var"] / true["var"])),
+            "worst_shift": float(np.max(np.abs(found["mean"] - true["mean"]) / true["var"] ** 0.5)),
+            "narrowest": float(np.min(found["var"] / true["var"]) ** 0.5),
         }
 
 

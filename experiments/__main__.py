@@ -1,0 +1,143 @@
+"""Benchmarks and examples for sktorch."""
+
+import argparse
+import sys
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import sktorch
+from experiments import calibration, grid, rows
+from experiments.machinery import MEASUREMENTS
+from experiments.methods import METHODS
+from experiments.methods.case import Case
+from experiments.methods.ours import PAPER_METHODS
+from experiments.problems import PAPER_PROBLEMS, PROBLEMS
+from experiments.problems.benchmark import Benchmark
+from experiments.problems.lynx_hare import lynx_hare
+from experiments.suites import SUITES
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser(
+        "run", help="run suites or any part of the grid, skipping what is done"
+    )
+    run.add_argument("--suite", nargs="+", default=[], choices=SUITES)
+    run.add_argument("--problem", nargs="+", default=[], choices=[*PROBLEMS, "lynx-hare"])
+    run.add_argument("--method", nargs="+", default=["default"], choices=METHODS)
+    run.add_argument("--size", nargs="+", type=int, default=[None], help="particles per parameter")
+    run.add_argument("--steps", nargs="+", default=["fixed"], choices=["fixed", "adaptive"])
+    run.add_argument("--seeds", type=int, default=3, help="how many, from 0")
+    run.add_argument("--n-effective", type=int, default=500)
+    run.add_argument("--counts", type=Path, help="the CSV for lynx-hare")
+    run.add_argument("--time-cap", type=float, default=900, help="seconds per run")
+    run.set_defaults(action=_run)
+
+    calibrate = commands.add_parser("calibrate", help="check the coverage of intervals")
+    calibrate.add_argument("--trials", type=int, default=100)
+    calibrate.set_defaults(action=_calibrate)
+    measure = commands.add_parser("measure", help="time the machinery; needs an idle machine")
+    measure.add_argument("names", nargs="+", choices=MEASUREMENTS)
+    measure.set_defaults(action=_measure)
+    reference = commands.add_parser("reference", help="compute the reference posteriors")
+    reference.set_defaults(action=_reference)
+    report = commands.add_parser("report", help="make the tables and figures from the stored rows")
+    report.add_argument(
+        "--out", type=Path, default=Path(__file__).parent.parent / "docs" / "generated"
+    )
+    report.set_defaults(action=_report)
+    for command in (run, calibrate, measure, reference, report):
+        command.add_argument("--results", type=Path, default=rows.RESULTS)
+    for command in (run, calibrate, reference):
+        command.add_argument("--workers", type=int, default=1, help="runs at once")
+
+    demo = commands.add_parser("demo", help="solve the gravity survey")
+    demo.set_defaults(action=lambda options: _show(PROBLEMS["gravity"](), options))
+    lynx = commands.add_parser("lynx-hare", help="fit predator and prey to yearly counts")
+    lynx.add_argument("counts", type=Path, help="a CSV with the columns year, hare and lynx")
+    lynx.set_defaults(action=lambda options: _show(lynx_hare(options.counts), options))
+    for command in (demo, lynx):
+        command.add_argument("--emulator", action="store_true")
+        command.add_argument("--seed", type=int, default=0)
+    return parser
+
+
+def _cases(options: argparse.Namespace) -> list[Case]:
+    chosen = [case for suite in options.suite for case in SUITES[suite]]
+    axes = options.problem, options.method, range(options.seeds), options.size, options.steps
+    for problem, method, seed, size, steps in product(*axes):
+        if method.rstrip("+") in PAPER_METHODS:
+            chosen.append(Case(problem, method, seed, size or 10, steps))
+        else:
+            chosen.append(Case(problem, method, seed, size, None, options.n_effective))
+    if not chosen:
+        raise ValueError("Give --suite or --problem.")
+    if options.counts is None and any(case.problem == "lynx-hare" for case in chosen):
+        raise ValueError("lynx-hare needs --counts, the path of its CSV.")
+    return chosen
+
+
+def _run(options: argparse.Namespace) -> int:
+    path = options.results / "runs.jsonl"
+    done = {grid.case_of(row) for row in rows.read(path)}
+    waiting = [case for case in dict.fromkeys(_cases(options)) if case not in done]
+    jobs = [partial(grid.run_case, case, options.time_cap, options.counts) for case in waiting]
+    return grid.run_jobs(jobs, path, options.workers)
+
+
+def _calibrate(options: argparse.Namespace) -> int:
+    path = options.results / "calibration.jsonl"
+    done = {(row["seed"], row["method"]) for row in rows.read(path)}
+    trials = [t for t in product(range(options.trials), ("default", "emulator")) if t not in done]
+    jobs = [partial(calibration.trial, method, seed) for seed, method in trials]
+    return grid.run_jobs(jobs, path, options.workers)
+
+
+def _reference(options: argparse.Namespace) -> int:
+    path = options.results / "references.jsonl"
+    done = {row["problem"] for row in rows.read(path)}
+    jobs = [partial(grid.check_reference, name) for name in PAPER_PROBLEMS if name not in done]
+    return grid.run_jobs(jobs, path, options.workers)
+
+
+def _measure(options: argparse.Namespace) -> None:
+    for name in options.names:
+        print(row := {"name": name, **MEASUREMENTS[name]()})
+        rows.append(options.results / "machinery.jsonl", row)
+
+
+def _report(options: argparse.Namespace) -> None:
+    from experiments import figures, tables
+
+    options.out.mkdir(parents=True, exist_ok=True)
+    tables.write_all(options.results, options.out)
+    figures.draw_all(options.results, options.out)
+
+
+def _show(problem: Benchmark, options: argparse.Namespace) -> None:
+    sampler = sktorch.Sampler(
+        problem.prior, problem.likelihood, emulator=options.emulator, seed=options.seed
+    )
+    result = sampler.run()
+    print(result.summary(max_rows=10))
+    if problem.reference:
+        bias = problem.bias(result.samples)
+        print(
+            f"\nAgainst the reference: b1² = {bias['b1']:.4f}, b2² = {bias['b2']:.4f} "
+            f"(below 0.01 is low), variance ratio {bias['variance_ratio']:.2f}"
+        )
+
+
+def main(arguments: list[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        return 1 if options.action(options) else 0
+    except (OSError, ValueError, sktorch.SktorchError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+
+
+if __name__ == "__main__":
+    sys.exit(main())

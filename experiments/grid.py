@@ -1,0 +1,144 @@
+"""Running cases, each in a fresh process on one thread, and measuring all methods alike."""
+
+import multiprocessing
+import resource
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import asdict, dataclass, fields, replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from experiments import rows
+from experiments.methods import METHODS
+from experiments.methods.case import Answer, Case
+from experiments.problems import FIELDS, PROBLEMS
+from experiments.problems.benchmark import Array, Benchmark
+from experiments.problems.lynx_hare import lynx_hare
+from experiments.problems.shapes import mode_weights
+from experiments.reference import draw_posterior, with_new_data
+
+MANY_WORKERS = 256
+_PICTURED = ("default", "emulator", "eki")
+
+
+@dataclass
+class Meter:
+    """Stands between every method and the model."""
+
+    problem: Benchmark
+    calls: int = 0
+    rounds: int = 0
+    waves: int = 0  #: the model's run times that pass on MANY_WORKERS workers
+    seconds: float = 0.0
+
+    def __call__(self, values: Array) -> Array:
+        start = time.process_time()
+        outputs = self.problem.forward(values)
+        self.calls, self.rounds = self.calls + len(values), self.rounds + 1
+        self.waves += -(-len(values) // MANY_WORKERS)
+        self.seconds += time.process_time() - start
+        return outputs
+
+
+def make_problem(case: Case, counts: Path | None) -> Benchmark:
+    if case.problem == "lynx-hare":
+        assert counts is not None
+        return lynx_hare(counts)
+    problem = PROBLEMS[case.problem]()
+    return problem if case.data_seed is None else with_new_data(problem, case.data_seed)
+
+
+def run_case(case: Case, time_cap: float, counts: Path | None = None) -> rows.Row:
+    problem = make_problem(case, counts)
+    problem.forward(problem.prior.sample(2, seed=0))  # compiles it, if it is compiled
+    meter, memory, start = (
+        Meter(problem),
+        psutil.Process().memory_info().rss,
+        time.process_time(),
+    )
+    try:
+        answer = METHODS[case.method](replace(problem, forward=meter), case, time_cap)
+    except TimeoutError:
+        answer = None
+    row = asdict(case) | {
+        "dim": problem.prior.dim,
+        "calls": meter.calls,
+        "rounds": meter.rounds,
+        "waves": meter.waves,
+        "own_seconds": time.process_time() - start - meter.seconds,
+        "memory_mb": (1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory) / 1e6,
+    }
+    return row | ({"reached_cap": True} if answer is None else _judged(problem, case, answer))
+
+
+def _judged(problem: Benchmark, case: Case, answer: Answer) -> rows.Row:
+    row, reference = dict(answer.details), problem.reference
+    if "mean" in reference:
+        row |= problem.bias(answer.samples, answer.weights)
+    if "log_evidence" in row and "log_evidence" in reference:
+        row["evidence_miss"] = row["log_evidence"] - reference["log_evidence"]
+    if "mode_weights" in reference:
+        found = mode_weights(answer.samples, answer.weights)
+        row["mode_weight_miss"] = np.abs(found - reference["mode_weights"]).max()
+    usual = case == Case(case.problem, case.method, size=10 if case.method == "eki" else None)
+    if usual and case.method in _PICTURED and case.problem in FIELDS:
+        row["picture"] = picture(problem, case.problem, answer.samples)
+    return row
+
+
+def picture(problem: Benchmark, name: str, samples: Array) -> rows.Row:
+    """What the figures need: some samples of four parameters, and the field's mean and spread."""
+    chosen = samples[np.random.default_rng(0).permutation(len(samples))]
+    field = FIELDS[name](chosen[:2000])
+    field = field[:, ::2, ::2] if field.ndim == 3 else field
+    corner = problem.with_logs(chosen[:1000])[:, :4]
+    return {"corner": corner.round(3), "mean": field.mean(0).round(3), "std": field.std(0).round(3)}
+
+
+def check_reference(name: str) -> rows.Row:
+    """Our own reference posterior, against the stored one."""
+    problem = PROBLEMS[name]()
+    values, weights, log_evidence = draw_posterior(problem)
+    row = {
+        "problem": name,
+        "log_evidence": log_evidence,
+        "evidence_miss": log_evidence - problem.reference["log_evidence"],
+        "effective_size": 1 / np.sum(weights**2),
+        **problem.bias(values, weights),
+    }
+    if name in FIELDS:
+        rng = np.random.default_rng(0)
+        row["picture"] = picture(problem, name, rng.choice(values, 4000, p=weights))
+    return row
+
+
+def case_of(row: rows.Row) -> Case:
+    return Case(**{field.name: row[field.name] for field in fields(Case)})
+
+
+def run_jobs(jobs: Sequence[Callable[[], rows.Row]], path: Path, workers: int) -> int:
+    """Append each job's row to ``path`` as it finishes. Returns how many failed."""
+    context, failed = multiprocessing.get_context("forkserver"), 0
+    context.set_forkserver_preload(["torch._dynamo", "experiments.grid"])  # imports are not timed
+    with ProcessPoolExecutor(workers, context, max_tasks_per_child=1) as pool:
+        futures = {pool.submit(_on_one_thread, job): job for job in jobs}
+        try:
+            for future in tqdm(as_completed(futures), total=len(futures), unit="run"):
+                if error := future.exception():
+                    tqdm.write(f"{futures[future]} failed: {error!r}")
+                    failed += 1
+                else:
+                    rows.append(path, future.result())
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return failed
+
+
+def _on_one_thread(job: Callable[[], rows.Row]) -> rows.Row:
+    with threadpool_limits(1):
+        return job()

@@ -1,0 +1,121 @@
+"""Timings of the machinery around the algorithm: workers, checkpoints and the flow."""
+
+import logging
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+import sktorch
+from experiments.problems import PROBLEMS
+from experiments.problems.benchmark import Array
+from experiments.rows import Row
+from experiments.safety import kill_repeatedly
+from sktorch._errors import import_extra
+
+
+def _busy(seconds: float) -> Callable[[Array], Array]:
+    def forward(x: Array) -> Array:
+        end = time.thread_time() + seconds
+        while time.thread_time() < end:
+            pass
+        return x
+
+    return forward
+
+
+def _timed(
+    forward: Callable[[Array], Array], max_calls: int, **options: Any
+) -> tuple[float, sktorch.Result]:
+    """The wall time of a 10-parameter run, from making the sampler to its result."""
+    start, prior = time.perf_counter(), sktorch.Prior([stats.norm()] * 10)
+    likelihood = sktorch.Likelihood(forward, np.ones(10), noise_std=0.5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sktorch.ConvergenceWarning)
+        result = sktorch.Sampler(prior, likelihood, seed=0, **options).run(
+            max_calls=max_calls, progress=False
+        )
+    return time.perf_counter() - start, result
+
+
+def workers() -> Row:
+    serial, parallel = (_timed(_busy(0.02), 2048, pool=pool)[0] for pool in (None, 2))
+    return {"serial_seconds": serial, "parallel_seconds": parallel, "speed_up": serial / parallel}
+
+
+def dask() -> Row:
+    def sleep(x: Array) -> Array:
+        time.sleep(1)
+        return x
+
+    distributed = import_extra("distributed", "dask")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.ERROR,
+    }
+    with distributed.Client(n_workers=2, threads_per_worker=32, **options) as client:
+        result = _timed(sleep, 1280, pool=client)[1]
+    return {"busy": result.n_calls / 64 / result.seconds["model"]}
+
+
+def checkpoint() -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        plain, saved = (
+            _timed(_busy(0.01), 2560, checkpoint=p)[0] for p in (None, Path(folder, "run.db"))
+        )
+    return {"plain_seconds": plain, "saved_seconds": saved, "overhead": saved / plain - 1}
+
+
+def kills() -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        return kill_repeatedly(Path(folder))
+
+
+def flow() -> Row:
+    """Seconds per fit at d = 103: on the heat problem, and on a Gaussian, where it cannot help."""
+    problem, rng = PROBLEMS["heat"](), np.random.default_rng(0)
+    seconds: list[float] = []
+
+    class Timed(sktorch.FlowPreconditioner):
+        def fit(self, visited: Array, rng: np.random.Generator) -> Row:
+            start = time.perf_counter()
+            learned = super().fit(visited, rng)
+            seconds.append(time.perf_counter() - start)
+            return learned
+
+    sktorch.Sampler(problem.prior, problem.likelihood, preconditioner=Timed(), seed=0).run(
+        progress=False
+    )
+    on_heat, seconds = seconds, []
+    with threadpool_limits(1):
+        for _ in range(5):
+            Timed().fit(rng.standard_normal((12, 512, 103)), rng)
+    return {"mean": np.mean(on_heat), "most": max(on_heat), "gaussian": np.median(seconds)}
+
+
+def demo() -> Row:
+    """The whole process, imports included."""
+    code = (
+        "import resource; from experiments.__main__ import main; main(['demo']);"
+        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    )
+    start, root = time.perf_counter(), Path(__file__).parent.parent
+    done = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, check=True)
+    return {
+        "seconds": time.perf_counter() - start,
+        "memory_mb": int(done.stdout.split()[-1]) * 1024 / 1e6,
+    }
+
+
+MEASUREMENTS: dict[str, Callable[[], Row]] = {
+    function.__name__: function for function in (demo, flow, workers, dask, checkpoint, kills)
+}

@@ -1,0 +1,65 @@
+"""sktorch with its defaults, with its emulator, and as each of the paper's methods."""
+
+import warnings
+from typing import Any
+
+import sktorch
+from experiments.methods.case import Answer, Case
+from experiments.problems.benchmark import Benchmark
+
+SCHEMES = ("nf-skt", "skt", "nf-smc", "smc")
+PAPER_METHODS = tuple(f"{scheme}-{kernel}" for kernel in ("tpcn", "pcn") for scheme in SCHEMES)
+#: A "+" adds sktorch's guards against shrinking to the method as printed.
+NAMES = (
+    "default",
+    "affine",
+    "emulator",
+    "eki",
+    "faki",
+    *PAPER_METHODS,
+    *(f"{m}+" for m in PAPER_METHODS),
+)
+
+
+def _parts(case: Case) -> dict[str, Any]:
+    name, affine = case.method, sktorch.AffinePreconditioner()
+    if name in ("default", "affine", "emulator"):
+        return {"affine": {"preconditioner": affine}, "emulator": {"emulator": True}}.get(name, {})  # type: ignore[return-value]
+    parts: dict[str, Any] = {} if name.startswith(("nf-", "faki")) else {"preconditioner": affine}
+    if name in ("eki", "faki"):
+        return parts | {"kernel": None}
+    resample = "smc" in name  # it takes one more step, for the calls that the Kalman step saves it
+    kernel = (sktorch.TPCNKernel if "tpcn" in name else sktorch.PCNKernel)(
+        steps=None if case.steps == "adaptive" else 10 + resample,
+        max_steps=50 + resample,
+        regularize=name.endswith("+"),
+    )
+    mover = sktorch.SystematicResampler() if resample else sktorch.EKIMover(min_linearity=0)
+    return parts | {"kernel": kernel, "mover": mover}
+
+
+def run(problem: Benchmark, case: Case, time_cap: float) -> Answer:
+    n_particles = case.size * problem.prior.dim if case.size else case.n_particles
+    sampler = sktorch.Sampler(
+        problem.prior, problem.likelihood, n_particles=n_particles, seed=case.seed, **_parts(case)
+    )
+    n_effective = 0 if case.steps else case.n_effective
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sktorch.SktorchWarning)
+        result = sampler.run(
+            n_effective=n_effective, max_calls=case.max_calls, max_time=time_cap, progress=False
+        )
+    last = result.history[-1]
+    details = {
+        "converged": result.converged,
+        "reached_posterior": last["beta"] == 1,
+        "levels": sum(row["stage"] == "anneal" for row in result.history),
+        "fits": sum("flow_gain" in row for row in result.history),
+        "training_seconds": result.seconds["training"],
+        "min_ess": result.ess.min(),
+        "log_evidence": result.log_evidence,
+        "log_evidence_error": result.log_evidence_error,
+        "last_stage": last["stage"],
+        "acceptance": last.get("acceptance"),
+    }
+    return Answer(result.samples, details=details)
