@@ -98,7 +98,11 @@ def _calibrate(options: argparse.Namespace) -> int:
 def _reference(options: argparse.Namespace) -> int:
     path = options.results / "references.jsonl"
     done = {row["problem"] for row in rows.read(path)}
-    jobs = [partial(grid.check_reference, name) for name in PAPER_PROBLEMS if name not in done]
+    jobs = [
+        partial(grid.check_reference, name)
+        for name in (*PAPER_PROBLEMS, "rough")
+        if name not in done
+    ]
     return grid.run_jobs(jobs, path, options.workers)
 
 

@@ -1,15 +1,15 @@
 """Running cases, each in a fresh process on one thread, and measuring all methods alike."""
 
 import multiprocessing
-import resource
+import re
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -20,7 +20,8 @@ from experiments.problems import FIELDS, PROBLEMS
 from experiments.problems.benchmark import Array, Benchmark
 from experiments.problems.lynx_hare import lynx_hare
 from experiments.problems.shapes import mode_weights
-from experiments.reference import draw_posterior, with_new_data
+from experiments.reference import draw_posterior, long_chains, with_new_data
+from sktorch._numerics.chains import effective_size
 
 MANY_WORKERS = 256
 _PICTURED = ("default", "emulator", "eki")
@@ -45,6 +46,19 @@ class Meter:
         return outputs
 
 
+def _peak_memory() -> float:
+    """In MB. NaN except on Linux, the only system where the peak can be reset."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1024 / 1e6 if found else np.nan
+
+
+def _reset_peak_memory() -> float:
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
+    return _peak_memory()
+
+
 def make_problem(case: Case, counts: Path | None) -> Benchmark:
     if case.problem == "lynx-hare":
         assert counts is not None
@@ -58,7 +72,7 @@ def run_case(case: Case, time_cap: float, counts: Path | None = None) -> rows.Ro
     problem.forward(problem.prior.sample(2, seed=0))  # compiles it, if it is compiled
     meter, memory, start = (
         Meter(problem),
-        psutil.Process().memory_info().rss,
+        _reset_peak_memory(),
         time.process_time(),
     )
     try:
@@ -71,7 +85,7 @@ def run_case(case: Case, time_cap: float, counts: Path | None = None) -> rows.Ro
         "rounds": meter.rounds,
         "waves": meter.waves,
         "own_seconds": time.process_time() - start - meter.seconds,
-        "memory_mb": (1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory) / 1e6,
+        "memory_mb": _peak_memory() - memory,
     }
     return row | ({"reached_cap": True} if answer is None else _judged(problem, case, answer))
 
@@ -82,6 +96,10 @@ def _judged(problem: Benchmark, case: Case, answer: Answer) -> rows.Row:
         row |= problem.bias(answer.samples, answer.weights)
     if "log_evidence" in row and "log_evidence" in reference:
         row["evidence_miss"] = row["log_evidence"] - reference["log_evidence"]
+    if "from_smc" in reference:
+        row["against_smc"] = replace(problem, reference=reference["from_smc"]).bias(
+            answer.samples, answer.weights
+        )
     if "mode_weights" in reference:
         found = mode_weights(answer.samples, answer.weights)
         row["mode_weight_miss"] = np.abs(found - reference["mode_weights"]).max()
@@ -103,6 +121,11 @@ def picture(problem: Benchmark, name: str, samples: Array) -> rows.Row:
 def check_reference(name: str) -> rows.Row:
     """Our own reference posterior, against the stored one."""
     problem = PROBLEMS[name]()
+    if name == "rough":
+        chains = long_chains(problem, PROBLEMS["gravity"]())
+        from_smc = replace(problem, reference=problem.reference["from_smc"])
+        bias = from_smc.bias(np.concatenate(chains))
+        return {"problem": name, "effective_size": effective_size(chains).min(), **bias}
     values, weights, log_evidence = draw_posterior(problem)
     row = {
         "problem": name,

@@ -91,6 +91,40 @@ def draw_posterior(
     return np.concatenate(values), special.softmax(joined), special.logsumexp(joined) - np.log(n)
 
 
+def long_chains(problem: Benchmark, smooth: Benchmark, steps: int = 60_000) -> Array:
+    """Draws for a model that cannot be linearized, from plain pCN chains that never adapt.
+
+    They start from the posterior of ``smooth``, a similar problem, which also sets their reference.
+    """
+    rng, chains, step_size = np.random.default_rng(0), 128, 0.25
+    values, weights, _ = draw_posterior(smooth)
+    exact = rng.choice(smooth.with_logs(values), 50_000, p=weights)
+    mean, factor = exact.mean(axis=0), 1.1 * np.linalg.cholesky(np.cov(exact.T))
+    model = _Conditional(problem)
+
+    def natural(white: Array) -> Array:
+        logs = mean + white @ factor.T
+        return np.where(model.normal, logs, np.exp(logs))
+
+    def log_weight(white: Array) -> Array:
+        x = natural(white)
+        positive = zip(model.positive, x[:, ~model.normal].T, strict=True)
+        prior = sum(c.logpdf(column) + np.log(column) for c, column in positive)
+        prior -= 0.5 * np.sum(((x[:, model.normal] - model.mean) / model.std) ** 2, axis=1)
+        return problem.log_likelihood(x) + prior + 0.5 * np.sum(white**2, axis=1)
+
+    white = np.linalg.solve(factor, (exact[:chains] - mean).T).T
+    current, draws = log_weight(white), []
+    for step in range(steps):
+        proposed = np.sqrt(1 - step_size**2) * white + step_size * rng.standard_normal(white.shape)
+        offered = log_weight(proposed)
+        accept = np.log(rng.random(chains)) < offered - current
+        white[accept], current[accept] = proposed[accept], offered[accept]
+        if step > steps // 4 and step % 100 == 0:
+            draws.append(natural(white))
+    return np.stack(draws)
+
+
 def compute_reference(problem: Benchmark, **options: int) -> dict[str, Any]:
     values, weights, log_evidence = draw_posterior(problem, **options)
     found = moments(problem.with_logs(values), weights)

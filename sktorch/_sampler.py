@@ -81,6 +81,7 @@ class Sampler:
         seed = None if seed is None else check_count("seed", seed, 0)
         self._run = Run(setup, seed, None if checkpoint is None else Path(checkpoint))
         self._asked = self._run.state.pending is not None
+        self._given: set[str] = set()
 
     @property
     def n_effective(self) -> int:
@@ -147,6 +148,7 @@ class Sampler:
                 return "max_time"
             run.absorb()
             display.show(run.state)
+            self._give_notes(run.state.notes)
             if callback is not None and callback(status_of(run.state)) in (True,):
                 return "its callback"
         return ""
@@ -183,13 +185,18 @@ class Sampler:
         """The samples so far. It warns, and says why, unless they have converged."""
         return self._reported("")
 
+    def _give_notes(self, notes: list[str]) -> None:
+        for note in notes:
+            if note not in self._given:
+                self._given.add(note)
+                warnings.warn(note, SktorchWarning, stacklevel=4)
+
     def _reported(self, stopped: str) -> Result:
         record = self._run.record()
         if stopped and record.doubts:
             cause = f"The run was stopped by {stopped}; run it again to continue."
             record = replace(record, doubts=[cause, *record.doubts])
-        for note in record.notes:
-            warnings.warn(note, SktorchWarning, stacklevel=3)
+        self._give_notes(record.notes)
         if record.doubts:
             message = " ".join(["Not converged.", *record.doubts])
             warnings.warn(message, ConvergenceWarning, stacklevel=3)

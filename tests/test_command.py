@@ -88,7 +88,8 @@ def test_template_arguments_files_and_reader(tmp_path):
 
 
 def test_timeout_ends_the_whole_process_group(tmp_path):
-    code = "import subprocess, time; print(subprocess.Popen(['sleep', '600']).pid, flush=True); time.sleep(600)"
+    code = "import subprocess; child = subprocess.Popen(['sleep', '600'])\n"
+    code += "print(child.pid, flush=True); child.wait()"
     with pytest.raises(sktorch.ModelError, match="timed out"):
         quietly(sampler(python(code, workdir=tmp_path), timeout=2))
     pid = int(next(tmp_path.glob("*/sktorch.stdout")).read_text())
@@ -133,7 +134,8 @@ def test_bad_settings_fail_before_any_call(make, message):
         "1.5 -0.002\n3 400\n",
         "1.5,-0.002,\r\n3,400,\r\n",
         '"t (µs)";"y"\r1,5;-0,002\r3;400\r;\r',
-        "Run 7 of 12, step 3\n\n----\n# note\n 1.5D+00\t-2.0d-03 ! first\n\n +3. .4E3 // last\nDone in 3 s\n",
+        "Run 7 of 12, step 3\n\n----\n# note\n"
+        " 1.5D+00\t-2.0d-03 ! first\n\n +3. .4E3 // last\nDone in 3 s\n",
         '"1.5", "-2e-3", "3", "400"',
     ],
 )
@@ -157,6 +159,7 @@ def test_fortran_oddities():
     [
         ("1 2\n3 ******\n", "out, line 2.*not a number"),
         ("****** ******\n1 2\n", "out, line 1.*not a number"),
+        ("a,b,c\nNA,1,2\n3,4,5\n", "out, line 2.*'NA' is not a number"),
         ("1,,2\n", "out, line 1.*missing"),
         ("1\t\t2\n", "out, line 1.*missing"),
         ("1 2\nWarning: step reduced\n3 4\n", "out, line 2.*middle"),
@@ -170,6 +173,13 @@ def test_fortran_oddities():
 def test_ambiguous_output_names_its_line(text, message):
     with pytest.raises(ValueError, match=message):
         parse_numbers(text, "out")
+
+
+@pytest.mark.parametrize("text", ["t,y,note\n1,2,ok\n3,4,ok", "Grid 8 8\ny t\n2 1\n4 3"])
+def test_columns_by_name_follow_the_header(text):
+    assert parse_numbers(text, "out", columns=["t", "y"]).tolist() == [1, 2, 3, 4]
+    with pytest.raises(ValueError, match="no header"):
+        parse_numbers(text, "out", columns=["z"])
 
 
 def test_decimal_settles_a_doubt():

@@ -92,7 +92,8 @@ def test_mpi(serial, tmp_path):
         if __name__ == "__main__":
             P = known.Linear()
             with MPIPoolExecutor() as pool:
-                known.quietly(P.sampler(lambda x: P.matrix @ x, pool=pool), n_effective=50).save("mpi.db")
+                sampler = P.sampler(lambda x: P.matrix @ x, pool=pool)
+                known.quietly(sampler, n_effective=50).save("mpi.db")
     """
     mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     launcher = [mpiexec, "-hosts", "127.0.0.1", "-launcher", "fork", "-n", "3"]

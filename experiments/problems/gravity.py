@@ -1,5 +1,6 @@
 """The gravity survey: a density field at depth 0.1, seen by 10 by 10 sensors at the surface."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -41,7 +42,12 @@ def gravity() -> Benchmark:
 
 
 def rough() -> Benchmark:
-    """The same survey through a discontinuous model, which no smooth emulator fits."""
-    return stored(
+    """The same survey through a discontinuous model, which no smooth emulator fits.
+
+    The reference in ``rough.npz`` came from SMC and is too narrow, so it is only kept for comparison.
+    The one in use holds the moments of ``experiments.reference.long_chains``.
+    """
+    problem = stored(
         "rough", PRIOR, lambda x: forward(np.hstack([x[:, :8], np.round(2 * x[:, 8:]) / 2]))
     )
+    return replace(problem, reference=load("rough-chains") | {"from_smc": problem.reference})

@@ -36,6 +36,7 @@ def _modes_reference(problem: Benchmark, matrix: Array) -> dict[str, Any]:
     )
     return moments(np.hstack([grid[nodes], rest])) | {
         "log_evidence": special.logsumexp(log_mass),
+        "from_smc": problem.reference,
         "mode_weights": mode_weights(grid, weights),
     }
 

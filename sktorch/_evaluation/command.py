@@ -49,7 +49,8 @@ class CommandModel:
         output: The file that the program writes. By default its standard output is read.
         reader: A function from that file's ``Path`` to the model's output, in place of the
             built-in reader of numbers.
-        columns: For the built-in reader, the columns of the table to keep, counting from 0.
+        columns: For the built-in reader, the columns to keep: by their names in the header, or
+            counting from 0.
         decimal: For the built-in reader, ``"."`` or ``","``, where the output leaves it unclear.
         files: Files or folders to copy into the folder first.
         env: Environment variables to add.
@@ -66,7 +67,7 @@ class CommandModel:
         template: PathLike | None = None,
         output: str | None = None,
         reader: Callable[[Path], Any] | None = None,
-        columns: int | Sequence[int] | None = None,
+        columns: int | str | Sequence[int | str] | None = None,
         decimal: str | None = None,
         files: Sequence[PathLike] = (),
         env: Mapping[str, str] | None = None,
@@ -83,7 +84,7 @@ class CommandModel:
         self._input, self._output = _inside("input", input), _inside("output", output or _STDOUT)
         self._template = None if template is None else _read_template(_existing(template))
         self._reader, self._decimal = reader, decimal
-        self._columns = None if columns is None else np.atleast_1d(columns).tolist()
+        self._columns = [columns] if isinstance(columns, int | str) else columns
         self._files = [_existing(f) for f in ([files] if isinstance(files, str | Path) else files)]
         self._timeout = np.inf if timeout is None else check_between("timeout", timeout, 0)
         self._max_bytes = check_count("max_output_bytes", max_output_bytes, 1)

@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -49,86 +50,111 @@ def _cells(line: str, decimal: str | None) -> list[str]:
     return [cell.strip("\"'") for field in fields for cell in field.split() or [""]]
 
 
+@dataclass(frozen=True)
+class _Line:
+    number: int
+    text: str
+    cells: list[str]
+    values: list[float | None]
+
+    def is_prose(self, table_widths: set[int]) -> bool:
+        """A title may hold a number or two, but a row that is mostly numbers is damaged data."""
+        others = [c for c, value in zip(self.cells, self.values, strict=True) if value is None]
+        words, numbers = (
+            sum(any(map(str.isalpha, c)) for c in others),
+            len(self.cells) - len(others),
+        )
+        if not words:  # a rule, or the stars that Fortran prints for numbers that overflow
+            return not numbers and not (len(others) > 1 and set("".join(others)) == {"*"})
+        stands_apart = (
+            self.values[0] is None and table_widths and len(self.cells) not in table_widths
+        )
+        return words >= numbers or bool(stands_apart)
+
+
+def _lines(text: str, decimal: str | None) -> list[_Line]:
+    lines = []
+    for number, raw in enumerate(re.split(r"\r\n?|\n", text.replace("\u2212", "-")), start=1):
+        line = _COMMENT.sub("", raw).strip()
+        if line.strip(",;| \t\"'"):
+            cells = _cells(line, decimal)
+            values = [_number(c if decimal == "." else c.replace(",", ".")) for c in cells]
+            lines.append(_Line(number, line, cells, values))
+    return lines
+
+
 def parse_numbers(
     text: str,
     source: str,
     *,
     expected: int | None = None,
-    columns: Sequence[int] | None = None,
+    columns: Sequence[int | str] | None = None,
     decimal: str | None = None,
 ) -> Array:
     """The numbers of one table, row by row. Text before and after it is passed over.
 
-    >>> parse_numbers("depth; flux\\n1; 2,5\\n2; 1,0D-03\\n", "out.txt", columns=[1]).tolist()
+    >>> parse_numbers("depth; flux\\n1; 2,5\\n2; 1,0D-03\\n", "out.txt", columns=["flux"]).tolist()
     [2.5, 0.001]
     """
-    lines = [
-        _COMMENT.sub("", line).strip()
-        for line in re.split(r"\r\n?|\n", text.replace("\u2212", "-"))
-    ]
-    numbers: list[float] = []
-    first = last = interruption = 0
-    ambiguous, has_decimal_comma = "", decimal == ","
-    for number, line in enumerate(lines, start=1):
-        if not line.strip(",;| \t\"'"):
-            continue
-        where, cells = f"{source}, line {number}", _cells(line, decimal)
-        row = [_number(cell if decimal == "." else cell.replace(",", ".")) for cell in cells]
-        if _is_text(cells, row):
-            interruption = interruption or (number if first else 0)
-            continue
-        if interruption:
-            raise ModelOutputError(
-                f"{source}, line {interruption}: text in the middle of the numbers: "
-                f"{lines[interruption - 1][:80]!r}. Give a reader to pick out the right ones."
-            )
-        _check_row(line, cells, row, where, decimal)
-        for cell in (cell for cell in cells if "," in cell):
-            has_decimal_comma |= not _THOUSANDS.fullmatch(cell)
-            ambiguous = ambiguous or f"{where}: the comma in {cell!r}"
-        if columns is not None and not all(-len(row) <= c < len(row) for c in columns):
-            raise ModelOutputError(f"{where}: {len(row)} columns, too few for columns={columns}.")
-        numbers += [
-            v for v in (row if columns is None else [row[c] for c in columns]) if v is not None
-        ]
-        first, last = first or number, number
-    if ambiguous and not has_decimal_comma:
-        raise ModelOutputError(f'{ambiguous} may mark thousands. For decimals, set decimal=",".')
-    if not numbers:
-        raise ModelOutputError(f"{source}, lines 1 to {len(lines)}: no line is a row of numbers.")
+
+    def error(line: _Line, problem: str) -> ModelOutputError:
+        return ModelOutputError(f"{source}, line {line.number}: {problem}")
+
+    lines = _lines(text, decimal)
+    widths = {len(line.cells) for line in lines if None not in line.values}
+    rows = [k for k, line in enumerate(lines) if not line.is_prose(widths)]
+    if not rows:
+        raise ModelOutputError(f"{source}, line 1 onward: no line is a row of numbers.")
+    table = lines[rows[0] : rows[-1] + 1]
+    chosen = _positions(columns, lines[: rows[0]], table[0]) if columns else None
+    if columns and not chosen:
+        raise error(table[0], f"no header above it has the columns {columns}, and its width.")
+    numbers = []
+    for line in table:
+        if problem := _problem(line, chosen, widths, decimal):
+            raise error(line, problem)
+        numbers += [line.values[k] for k in chosen] if chosen else line.values
+    commas = [(line, cell) for line in table for cell in line.cells if "," in cell]
+    if commas and decimal is None and all(_THOUSANDS.fullmatch(cell) for _, cell in commas):
+        line, cell = commas[0]
+        raise error(
+            line, f'the comma in {cell!r} may mark thousands. For decimals, set decimal=",".'
+        )
     if expected is not None and len(numbers) != expected:
         raise ModelOutputError(
-            f"{source}, line {first} to line {last}: {len(numbers)} numbers, where the data have "
-            f"{expected}. If the table has other columns or decimal commas, set columns or decimal."
+            f"{source}, line {table[0].number} to line {table[-1].number}: {len(numbers)} numbers, "
+            f"where the data have {expected}. If the table has other columns or decimal commas, "
+            "set columns or decimal."
         )
     return np.array(numbers)
 
 
-def _is_text(cells: list[str], row: list[float | None]) -> bool:
-    """A title may hold a number or two, but a row that is mostly numbers is damaged data."""
-    if (
-        any(re.fullmatch(r"\*{3,}", cell) for cell in cells)
-        and len(cells) > 1
-        and not any(map(str.isalpha, "".join(cells)))
-    ):
-        return False  # Fortran prints stars for a number that overflows its field
-    numeric = sum(value is not None for value in row)
-    words = sum(
-        value is None and any(map(str.isalpha, c)) for c, value in zip(cells, row, strict=True)
-    )
-    return not numeric or (words > 0 and (row[0] is None or words >= numeric))
+def _positions(columns: Sequence[int | str], above: list[_Line], first: _Line) -> list[int] | None:
+    names = {column for column in columns if isinstance(column, str)}
+    headers = [line.cells for line in above if len(line.cells) == len(first.cells)]
+    for spelling in (str, str.casefold):  # "T" and "t" may be two columns, so exact names go first
+        for header in ([spelling(cell) for cell in cells] for cells in reversed(headers)):
+            if set(map(spelling, names)) <= set(header):
+                return [header.index(spelling(c)) if isinstance(c, str) else c for c in columns]
+    return None if names else [int(column) for column in columns]
 
 
-def _check_row(
-    line: str, cells: list[str], row: list[float | None], where: str, decimal: str | None
-) -> None:
-    if None in row:
-        cell = cells[row.index(None)]
-        raise ModelOutputError(
-            f"{where}: " + (f"{cell!r} is not a number." if cell else "a value is missing.")
-        )
-    if decimal is None and not set(";|.") & set(line) and re.search(r"\d,\d+\s+[+-]?\d", line):
-        raise ModelOutputError(
-            f"{where}: the commas in {line[:80]!r} may separate numbers or mark decimals. "
+def _problem(
+    line: _Line, chosen: Sequence[int] | None, widths: set[int], decimal: str | None
+) -> str:
+    if line.is_prose(widths):
+        return f"text in the middle of the numbers: {line.text[:80]!r}. Give a reader instead."
+    if chosen and not all(-len(line.cells) <= k < len(line.cells) for k in chosen):
+        return f"{len(line.cells)} columns are too few for columns={chosen}."
+    if chosen and widths - {len(line.cells)}:
+        return "the rows differ in length, so their columns are unclear."
+    for k in chosen or range(len(line.cells)):
+        if line.values[k] is None:
+            return f"{line.cells[k]!r} is not a number." if line.cells[k] else "a value is missing."
+    plain = not set(";|.") & set(line.text)
+    if decimal is None and plain and re.search(r"\d,\d+\s+[+-]?\d", line.text):
+        return (
+            f"the commas in {line.text[:80]!r} may separate numbers or mark decimals. "
             'Set decimal="." or decimal=",".'
         )
+    return ""

@@ -78,7 +78,8 @@ class _Worker:
         if self.dead:
             return
         error = inner.exception()
-        self.dead = error is not None
+        if error is not None:
+            self.dead = True
         task.set_result(Reply([Failure(LOST, str(error))], 0.0) if error else inner.result())
 
     @property
@@ -95,6 +96,7 @@ class LocalWorkers(Pool):
         super().__init__(None, model)
         self._count, self._timeout, self._env = count, timeout, _thread_limits(count)
         self._workers: list[_Worker] = []
+        self._failed_starts = 0
         self.packing.pickled  # noqa: B018  (fails here, before any process is started)
 
     @property
@@ -115,7 +117,8 @@ class LocalWorkers(Pool):
     def _retire(self, worker: _Worker) -> None:
         worker.stop()
         self._workers.remove(worker)
-        if not self._workers and worker.ready.exception() is not None:
+        self._failed_starts += worker.ready.exception() is not None
+        if self._failed_starts > self._count:
             raise WorkerLostError(
                 f"The workers die as they load the model: {worker.ready.exception()}"
             )

@@ -102,7 +102,7 @@ class Joint:
         if self.independent:  # SciPy's von Mises wraps its draws about zero, not about its centre
             wrapped = self.low + (x - self.low) % (self.high - self.low)
             x = np.where(self.has_low & self.has_high, wrapped, x)
-        if x.shape != shape and not (shape[1] == 1 and x.shape == (n,)):
+        if x.shape != shape and not (1 in shape and x.shape == (max(shape),)):
             raise ArgumentError(f"The prior's rvs({n}) must have shape {shape}, got {x.shape}.")
         x = x.reshape(shape)
         if not np.all((x >= self.low) & (x <= self.high)):

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint docs benchmarks
+
+demo: .venv/ready
+	$(BIN)/python -m experiments demo
+
+test: lint docs
+	$(BIN)/pytest -n 2 --durations 5
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: .venv/ready
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+# Hours of work. It skips what experiments/results already holds.
+benchmarks: .venv/ready
+	$(BIN)/pip install -q -c requirements.txt -e ".[peers]"
+	$(BIN)/python -m experiments reference --workers 2
+	$(BIN)/python -m experiments run --workers 2 --suite default flow emulator frugal new-data \
+		evidence paper paper-heat sizes growth
+	$(BIN)/python -m experiments run --workers 2 --suite peers --time-cap 240
+	$(BIN)/python -m experiments calibrate --workers 2
+	$(BIN)/python -m experiments report
+
+.venv/ready: requirements.txt setup.cfg
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -r requirements.txt -e .
+	touch $@

@@ -1,0 +1,257 @@
+"""The benchmarks page's tables, as CSV files made from the stored rows."""
+
+import csv
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments import rows
+from experiments.methods.case import Case
+from experiments.problems import PAPER_PROBLEMS
+from experiments.published import published
+from experiments.rows import Row
+from experiments.suites import EMULATED, MAIN, PEERS
+
+Table = Iterator[list[Any]]
+_BIAS = ["b1²", "b2²", "Var. ratio"]
+
+
+def seeds_of(runs: list[Row], problem: str, method: str, **options: Any) -> list[Row]:
+    wanted = asdict(Case(problem, method, **options))
+    del wanted["seed"]
+    return rows.select(runs, **wanted)
+
+
+def typical(group: list[Row], key: str, average: Callable[..., Any] = np.median) -> float:
+    values = [row[key] for row in group if row.get(key) is not None]
+    return float(average(values)) if values else np.nan
+
+
+def _short(value: float, digits: int = 2) -> str:
+    if np.isnan(value):
+        return "–"
+    if abs(value) >= 10**digits:
+        return f"{value:,.0f}" if abs(value) < 1e7 else f"{value:.0e}"
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
+def _bias(group: list[Row], average: Callable[..., Any] = np.median) -> list[str]:
+    b1, b2, ratio = (typical(group, key, average) for key in ("b1", "b2", "variance_ratio"))
+    return [_short(b1), _short(b2), "–" if np.isnan(ratio) else f"{ratio:.2f}"]
+
+
+def _cost(group: list[Row]) -> list[str]:
+    return [_short(typical(group, key)) for key in ("calls", "rounds")]
+
+
+def _runs(groups: dict[str, list[Row]]) -> Table:
+    yield ["Problem", "Calls", "Rounds", *_BIAS, "Worst bias", "Converged", "Own time (s)"]
+    for label, group in groups.items():
+        if group:
+            worst = max(max(row["b1"], row["b2"]) for row in group)
+            verdicts = f"{sum(row['converged'] for row in group)}/{len(group)}"
+            yield [
+                label,
+                *_cost(group),
+                *_bias(group),
+                _short(worst),
+                verdicts,
+                _short(typical(group, "own_seconds")),
+            ]
+
+
+def _default(runs: list[Row]) -> Table:
+    names = [*PAPER_PROBLEMS, "lynx-hare", "rough", "banana", "funnel"]
+    groups = {name: seeds_of(runs, name, "default") for name in names}
+    return _runs(
+        groups | {f"{n}, no flow": seeds_of(runs, n, "affine") for n in ("banana", "funnel")}
+    )
+
+
+def _emulator(runs: list[Row]) -> Table:
+    groups = {n: seeds_of(runs, n, "emulator") for n in (*EMULATED, "lynx-hare", "modes", "rough")}
+    groups["rough, cut at 8,000"] = seeds_of(runs, "rough", "emulator", max_calls=8000)
+    for name in EMULATED:
+        fresh = [row for row in rows.select(runs, problem=name) if row["data_seed"] is not None]
+        groups[f"{name}, other data"] = fresh
+    return _runs(groups)
+
+
+def _frugal(runs: list[Row]) -> Table:
+    return _runs(
+        {
+            name + suffix: seeds_of(runs, name, "emulator", n_effective=200, n_particles=size)
+            for suffix, size in (("", None), (", n_particles=64", 64))
+            for name in EMULATED
+        }
+    )
+
+
+def _evidence(runs: list[Row]) -> Table:
+    yield [
+        "Problem",
+        "Method",
+        "Miss",
+        "Reported error",
+        "Within 0.5 and 3 errors",
+        "Worst shift",
+        "Narrowest",
+    ]
+    for name in MAIN:
+        for method in ("default", "emulator"):
+            group = seeds_of(runs, name, method)
+            good = sum(
+                row["evidence_miss"] is not None
+                and abs(row["evidence_miss"]) < min(0.5, 3 * row["log_evidence_error"])
+                for row in group
+            )
+            miss, error, *extremes = (
+                f"{typical(group, key):.2f}"
+                for key in ("evidence_miss", "log_evidence_error", "worst_shift", "narrowest")
+            )
+            yield [name, method, miss, error, f"{good}/{len(group)}", *extremes]
+
+
+def _duration(seconds: float) -> str:
+    return f"{_short(seconds / 3600)} h" if seconds > 3600 else f"{_short(seconds / 60)} min"
+
+
+def _peers(runs: list[Row]) -> Table:
+    yield [
+        "Problem",
+        "Method",
+        "Calls",
+        "Rounds",
+        "b1²",
+        "b2²",
+        "Own time (s)",
+        "Memory (MB)",
+        "1 worker",
+        "256 workers",
+    ]
+    for name in MAIN:
+        for method in ("emulator", "default", *PEERS):
+            for row in seeds_of(runs, name, method)[:1]:
+                own, label = (
+                    row["own_seconds"],
+                    method + " (at its cap)" * bool(row.get("reached_cap")),
+                )
+                walls = [_duration(own + row[key]) for key in ("calls", "waves")]
+                yield [
+                    name,
+                    label,
+                    *_cost([row]),
+                    *_bias([row])[:2],
+                    _short(own),
+                    _short(row["memory_mb"]),
+                    *walls,
+                ]
+
+
+def _break_even(runs: list[Row]) -> Table:
+    yield ["Problem", "On 1 worker (ms)", "On 256 workers (ms)"]
+    for name in MAIN:
+        plain, emulated = (seeds_of(runs, name, method) for method in ("default", "emulator"))
+        extra = typical(emulated, "own_seconds") - typical(plain, "own_seconds")
+        saved = [typical(plain, key) - typical(emulated, key) for key in ("calls", "waves")]
+        yield [name, *("any" if extra <= 0 else _short(1000 * extra / n) for n in saved)]
+
+
+def _paper(runs: list[Row], problem: str) -> Table:
+    yield ["Method", "J", "Steps", "Cost", *_BIAS, "Paper: cost", "b1²", "b2²"]
+    for (method, size, steps), theirs in published(problem).items():
+        group = seeds_of(runs, problem, method, size=size, steps=steps)
+        cost = typical(group, "rounds" if steps == "adaptive" else "levels", np.mean)
+        yield [method, f"{size}d", steps or "", _short(cost, 3), *_bias(group, np.mean), *theirs]
+    yield ["eks", "100d", "", 100, *_bias(seeds_of(runs, problem, "eks"), np.mean), "", "", ""]
+
+
+def _growth(runs: list[Row]) -> Table:
+    yield ["d", "Data", "Method", "Calls", "Rounds", *_BIAS, "Own time (s)", "Memory (MB)"]
+    for name, n_data in ("smooth", 1000), ("smooth-d500", 1000), ("smooth-m10000", 10_000):
+        for row in sorted(
+            rows.select(runs, problem=name), key=lambda r: (r["method"], r["n_particles"] or 0)
+        ):
+            method = row["method"] + (f", J = {row['n_particles']:,}" if row["n_particles"] else "")
+            method += "" if row["converged"] else " (not converged)"
+            yield [
+                row["dim"],
+                f"{n_data:,}",
+                method,
+                *_cost([row]),
+                *_bias([row]),
+                _short(row["own_seconds"]),
+                _short(row["memory_mb"]),
+            ]
+
+
+def _calibration(trials: list[Row]) -> Table:
+    yield ["Method", "Data sets", "Converged", "Calls", "68% intervals", "95% intervals"]
+    for method in ("default", "emulator"):
+        if group := rows.select(trials, method=method):
+            distance = 2 * np.abs(np.array([row["ranks"] for row in group]) - 0.5)
+            covered = [
+                ", ".join(f"{c:.0%}" for c in np.mean(distance < p, axis=0)) for p in (0.68, 0.95)
+            ]
+            yield [
+                method,
+                len(group),
+                sum(row["converged"] for row in group),
+                _short(typical(group, "calls")),
+                *covered,
+            ]
+
+
+def _references(found: list[Row]) -> Table:
+    yield ["Problem", "Effective draws", *_BIAS, "Log evidence", "Miss"]
+    for row in sorted(found, key=lambda row: row["problem"]):
+        evidence = (
+            [row["log_evidence"], f"{row['evidence_miss']:.0e}"]
+            if "log_evidence" in row
+            else ["–"] * 2
+        )
+        yield [row["problem"], _short(row["effective_size"]), *_bias([row]), *evidence]
+
+
+_MACHINERY = {
+    "demo": ("``make demo``, the whole process", "{seconds:.0f} s and {memory_mb:.0f} MB"),
+    "flow": (
+        "One fit of the flow at d = 103",
+        "{mean:.1f} s on heat, at most {most:.1f} s; {gaussian:.2f} s on a Gaussian",
+    ),
+    "workers": (
+        "A 20 ms CPU-bound model on ``pool=2``, 2,048 calls",
+        "{speed_up:.2f} times faster",
+    ),
+    "dask": ("64 Dask threads on a model that sleeps 1 s", "{busy:.0%} busy during rounds"),
+    "checkpoint": ("Checkpoints for a 10 ms model, 2,560 calls", "{overhead:+.1%} wall time"),
+    "kills": (
+        "SIGKILLs at random moments",
+        "{kills} kills, {kills_in_writes} inside writes; identical samples: {identical}; "
+        "at most {most_seconds_repeated:.2f} s of calls repeated per kill",
+    ),
+}
+
+
+def _machinery(measured: list[Row]) -> Table:
+    yield ["Name", "What", "Measured"]
+    for name, row in {row["name"]: row for row in measured}.items():
+        yield [name, _MACHINERY[name][0], _MACHINERY[name][1].format(**row)]
+
+
+def write_all(results: Path, out: Path) -> None:
+    runs = rows.read(results / "runs.jsonl")
+    tables = {
+        f.__name__[1:]: f(runs)
+        for f in (_default, _emulator, _frugal, _evidence, _peers, _break_even, _growth)
+    }
+    tables |= {f"paper-{problem}": _paper(runs, problem) for problem in PAPER_PROBLEMS}
+    tables["calibration"] = _calibration(rows.read(results / "calibration.jsonl"))
+    tables["references"] = _references(rows.read(results / "references.jsonl"))
+    tables["machinery"] = _machinery(rows.read(results / "machinery.jsonl"))
+    for name, table in tables.items():
+        with (out / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows(table)

@@ -1,0 +1,67 @@
+"""The manual's examples, run as a reader would run them."""
+
+import re
+import socket
+import subprocess
+import sys
+import textwrap
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from known import ROOT, assert_posterior, run_script
+
+import sktorch
+
+EXAMPLES = ROOT / "docs" / "examples"
+BLOCK = re.compile(r"^(\.\. Not run.*\n)?\.\. code-block:: python\n((?:\n|   .*\n)+)", re.MULTILINE)
+PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.rst"))]
+
+
+def code_of(page):
+    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
+    return "".join(textwrap.dedent(code) for skipped, code in blocks if not skipped)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.stem)
+def test_page_runs(page, tmp_path):
+    assert "NOT converged" not in run_script(tmp_path, code_of(page))
+
+
+def test_every_public_name_is_in_the_api_page():
+    documented = re.findall(r"auto\w+:: (\w+)", (ROOT / "docs" / "api.rst").read_text())
+    assert sorted(documented) == sorted(sktorch.__all__)
+
+
+def test_slurm_script_is_valid_bash():
+    assert subprocess.run(["bash", "-n", EXAMPLES / "job.sh"]).returncode == 0
+
+
+def test_ask_and_tell_across_processes(tmp_path):
+    while True:
+        run_script(tmp_path, (EXAMPLES / "one_round.py").read_text())
+        if (tmp_path / "result.db").exists():
+            break
+        np.save(tmp_path / "outputs.npy", np.load(tmp_path / "points.npy"))
+    assert_posterior(
+        sktorch.Result.load(tmp_path / "result.db"), SimpleNamespace(mean=0.5, var=0.5)
+    )
+
+
+def test_umbridge_on_loopback(tmp_path, monkeypatch):
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    command = [sys.executable, "-u", EXAMPLES / "umbridge_server.py", str(port)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            assert f"http://127.0.0.1:{port}" in server.stdout.readline()
+            run_script(
+                tmp_path, (EXAMPLES / "umbridge_client.py").read_text(), f"http://127.0.0.1:{port}"
+            )
+        finally:
+            server.kill()
+    matrix = np.column_stack([np.ones(3), np.arange(3)])
+    cov = np.linalg.inv(np.eye(2) + matrix.T @ matrix / 0.25)
+    truth = SimpleNamespace(mean=cov @ matrix.T @ [0.5, 1.0, 1.4] / 0.25, var=np.diag(cov))
+    assert_posterior(sktorch.Result.load(tmp_path / "result.db"), truth)

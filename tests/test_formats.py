@@ -1,0 +1,50 @@
+"""Files written by each released format version must open, whole, for ever. Never regenerate them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from known import Counted, Weighted, assert_posterior, quietly
+from scipy import stats
+
+import sktorch
+
+DATA = Path(__file__).parent / "data"
+
+
+def forward(x):
+    return np.array([x[0] ** 2, x[1] - x[0] ** 2]), {"sum": x.sum()}
+
+
+def make(path, model=forward, **options):
+    likelihood = sktorch.Likelihood(model, [1.0, 0.0], noise_std=0.4, derived=["sum"])
+    prior = {"a": stats.norm(), "b": stats.norm()}
+    return sktorch.Sampler(prior, likelihood, n_particles=64, seed=0, checkpoint=path, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("flow", {}), ("emulator", {"emulator": sktorch.Emulator(width=8, training_steps=200)})],
+)
+def test_version_1_checkpoint_continues_from_the_middle_of_a_batch(name, options, tmp_path):
+    path = shutil.copy(DATA / f"v1-{name}-checkpoint.db", tmp_path)
+    before, model = sktorch.Result.load(path), Counted(forward)
+    assert before.n_calls % 64 == 10 and before.history[-1]["beta"] == 1
+    result = quietly(make(path, model, **options))
+    assert result.n_calls == before.n_calls + len(model.seen)
+    draws = np.random.default_rng(0).standard_normal((10**6, 2))
+    outputs = np.c_[draws[:, 0] ** 2, draws[:, 1] - draws[:, 0] ** 2]
+    assert_posterior(result, Weighted(draws, stats.norm.logpdf([1, 0], outputs, 0.4).sum(axis=1)))
+
+
+def test_version_1_result_opens_whole():
+    result = sktorch.Result.load(DATA / "v1-result.db")
+    assert result.converged and result.names == ["a", "b"]
+    assert (len(result.samples), result.n_calls, result.n_failed) == (1280, 2688, 0)
+    assert result.log_evidence == pytest.approx(-2.5513399, abs=1e-6)
+    np.testing.assert_allclose(result.predictions, [forward(x)[0] for x in result.samples])
+    np.testing.assert_allclose(result["sum"], result["a"] + result["b"])
+    expected = stats.norm.logpdf([1, 0], result.predictions, 0.4).sum(axis=1)
+    np.testing.assert_allclose(result.log_likelihood, expected)
+    assert "Converged" in result.summary() and result.history[-1]["stage"] == "posterior"
