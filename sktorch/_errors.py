@@ -18,6 +18,10 @@ class ArgumentTypeError(ArgumentError, TypeError):
     """An argument is the wrong kind of object."""
 
 
+class UnknownNameError(SktorchError, KeyError):
+    """A result has nothing of this name."""
+
+
 class ModelError(SktorchError, RuntimeError):
     """The model failed. ``point`` holds the parameters it was given, where known."""
 

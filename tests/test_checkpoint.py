@@ -54,6 +54,17 @@ def test_finished_run_returns_at_once_and_extends(path):
     assert longer.ess.min() >= 1500 and longer.n_calls == first.n_calls + len(model.seen)
 
 
+def test_each_slow_call_is_on_disk_before_the_next_begins(path):
+    def slow(x):
+        on_disk.append(sktorch.Result.load(path).n_calls)
+        time.sleep(0.05)
+        return P.forward(x)
+
+    on_disk = []
+    quietly(P.sampler(slow, checkpoint=path, n_particles=16), max_calls=32)
+    assert on_disk == list(range(32))
+
+
 def test_sigkills_on_a_run_with_the_flow(tmp_path):
     report = kill_repeatedly(tmp_path, kills=3)
     assert report["kills"] == 3 and report["kills_in_writes"] >= 1

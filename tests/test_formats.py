@@ -1,4 +1,4 @@
-"""Files written by each released format version must open, whole, for ever. Never regenerate them."""
+"""Files of each released format version must always open, whole. Never regenerate them."""
 
 import shutil
 from pathlib import Path

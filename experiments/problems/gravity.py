@@ -44,7 +44,7 @@ def gravity() -> Benchmark:
 def rough() -> Benchmark:
     """The same survey through a discontinuous model, which no smooth emulator fits.
 
-    The reference in ``rough.npz`` came from SMC and is too narrow, so it is only kept for comparison.
+    The reference in ``rough.npz`` came from SMC and is too narrow; it is kept for comparison.
     The one in use holds the moments of ``experiments.reference.long_chains``.
     """
     problem = stored(

@@ -1,5 +1,6 @@
 """Reading the many things that users pass as arrays."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -38,5 +39,7 @@ def _unwrap(value: Any) -> Any:
 
 def same_layout(actual: tuple[int, ...], expected: tuple[int, ...]) -> bool:
     """Whether ``actual`` is ``expected``, up to axes of length one or row-major flattening."""
+    if actual == expected:
+        return True
     long_axes = [n for n in actual if n != 1]
-    return long_axes in ([n for n in expected if n != 1], [int(np.prod(expected))])
+    return long_axes in ([n for n in expected if n != 1], [math.prod(expected)])

@@ -1,5 +1,6 @@
 """Names for the columns of a flat vector."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,14 +13,14 @@ Shapes = Mapping[str, Sequence[int]]
 
 
 def width(shapes: Shapes) -> int:
-    return sum(int(np.prod(shape)) for shape in shapes.values())
+    return sum(math.prod(shape) for shape in shapes.values())
 
 
 def split(shapes: Shapes, array: Array) -> dict[str, Any]:
     """Views of the last axis by name. A single number of a single vector comes as a scalar."""
     parts, start = {}, 0
     for name, shape in shapes.items():
-        stop = start + int(np.prod(shape))
+        stop = start + math.prod(shape)
         parts[name] = array[..., start:stop].reshape((*array.shape[:-1], *shape))[()]
         start = stop
     return parts
@@ -36,5 +37,5 @@ def labels(shapes: Shapes) -> list[str]:
 
 def representatives(shapes: Shapes, count: int | None) -> list[int]:
     """Up to ``count`` columns, where every name gets its first before any block gets its second."""
-    rank = [k for shape in shapes.values() for k in range(int(np.prod(shape)))]
+    rank = [k for shape in shapes.values() for k in range(math.prod(shape))]
     return sorted(np.argsort(rank, kind="stable")[:count].tolist())

@@ -3,6 +3,7 @@
 This is all that a worker needs: it holds neither data nor prior.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -26,7 +27,7 @@ class Model:
 
     @property
     def n_outputs(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     @property
     def width(self) -> int:
@@ -74,7 +75,7 @@ def _flatten(returned: Any, shape: tuple[int, ...], n: int | None, what: str) ->
     except ArgumentTypeError as error:
         raise ModelOutputError(str(error)) from None
     if n is None and array.size == 1 and not np.isfinite(array).any():
-        return np.full((1, int(np.prod(shape))), array.item())  # a bare NaN for a failed call
+        return np.full((1, math.prod(shape)), array.item())  # a bare NaN for a failed call
     if n in (None, 1):
         fits = same_layout(array.shape, shape)
     else:

@@ -19,6 +19,7 @@ def corner(samples: Array, labels: list[str], options: Plain) -> Any:
     defaults = {
         "labels": labels,
         "color": _COLOUR,
+        "truth_color": "#d1495b",
         "levels": (0.68, 0.95),
         "quantiles": (0.16, 0.5, 0.84),
         "smooth": 1.0,
@@ -74,6 +75,6 @@ def progress(history: list[Plain]) -> Any:
         axis.plot([row["n_calls"] for row in rows], [row[key] for row in rows], ".-", color=_COLOUR)
         axis.set(ylabel=label, yscale="log" if logarithmic and rows else "linear")
         if key == "acceptance":
-            axis.set_ylim(0, 1)
+            axis.set_ylim(0, 1.05)
     axes[-1, 0].set_xlabel("model calls")
     return figure

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sktorch._errors import ArgumentError
+from sktorch._errors import ArgumentError, UnknownNameError
 from sktorch._problem import layout
 from sktorch._problem.arrays import as_floats
 from sktorch._results import inference_data, plots, summary
@@ -76,7 +76,7 @@ class Result:
             return named[name]
         if name in self.names:
             return self.samples[:, self.names.index(name)]
-        raise KeyError(f"No parameter is named {name!r}; there are {list(named)}.")
+        raise UnknownNameError(f"No parameter is named {name!r}; there are {list(named)}.")
 
     def summary(self, *, max_rows: int | None = 20) -> str:
         """The verdict, the cost, and a table of estimates. Long blocks are cut to ``max_rows``."""

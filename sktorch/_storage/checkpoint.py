@@ -19,8 +19,26 @@ from sktorch._storage import database
 from sktorch._storage.codec import Encoder
 from sktorch._types import Array, Plain
 
-_MAX_UNSAVED = 1.0  # seconds, of wall time or of the model's time
-_OVERHEAD = 0.005  # below that limit, commit as often as this share of the time allows
+_INTERVAL = 0.9  # seconds between commits for a fast model, leaving a tenth for the write
+_SLOW_CALL = 0.04  # seconds; a commit takes a few thousandths
+
+
+@dataclass(frozen=True, eq=False)
+class _OnDisk:
+    state: State
+    finished: Array
+    seconds: float
+
+    @staticmethod
+    def of(state: State, outcome: Outcome | None) -> "_OnDisk":
+        if outcome is not None:
+            return _OnDisk(state, outcome.finished.copy(), outcome.seconds)
+        waiting = 0 if state.pending is None else state.pending.inside.sum()
+        return _OnDisk(state, np.zeros(waiting, bool), 0.0)
+
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.finished))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,24 +68,26 @@ class Checkpoint:
         self.path = path.expanduser().resolve()
         self._encoder, self._name = Encoder(), uuid.uuid4().hex
         self._last_writer: str | None = None
-        self._state: State | None = None
-        self._rows: Array | None = None  # those of the pending batch that are on disk
-        self._model_seconds = self._due = 0.0
+        self._saved: _OnDisk | None = None
+        self._due = 0.0
 
     def load(self) -> Saved | None:
         documents = database.read(self.path) if self.path.exists() else {}
         if not documents:
             return None
         saved = saved_run(documents, self.path)
-        self._last_writer, self._state = documents["writer"], saved.state
-        self._rows = saved.outcome.finished.copy() if saved.outcome else None
+        self._last_writer, self._saved = documents["writer"], _OnDisk.of(saved.state, saved.outcome)
         return saved
 
     def create(self, description: Description, signature: Plain, state: State) -> None:
-        with self.locked(), self._writing() as transaction:
-            transaction.put("problem", {"description": description, "signature": signature})
-            transaction.put("state", state, self._encoder)
-        self._state = state
+        with self.locked():
+            if self.path.exists() and database.read(self.path):
+                raise self._overtaken()
+            with database.replacing(self.path) as transaction:
+                transaction.put("writer", self._name)
+                transaction.put("problem", {"description": description, "signature": signature})
+                transaction.put("state", state, self._encoder)
+        self._saved = _OnDisk.of(state, None)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -100,12 +120,15 @@ class Checkpoint:
     def _writing(self) -> Iterator[database.Transaction]:
         with database.writing(self.path) as transaction:
             if transaction.get("writer") not in (self._last_writer, self._name):
-                raise CheckpointError(
-                    f"Another sampler has written to {self.path} since this one opened it. "
-                    "Make a new Sampler to continue from there."
-                )
+                raise self._overtaken()
             transaction.put("writer", self._name)
             yield transaction
+
+    def _overtaken(self) -> CheckpointError:
+        return CheckpointError(
+            f"Another sampler has written to {self.path} since this one opened it. "
+            "Make a new Sampler to continue from there."
+        )
 
     def claim(self) -> None:
         """Find out now, rather than after costly calls, whether the file can be written."""
@@ -113,31 +136,28 @@ class Checkpoint:
             pass
 
     def offer(self, state: State, outcome: Outcome | None) -> None:
-        """Save if it is time to."""
-        saved = self._model_seconds if state is self._state else 0.0
-        costly = outcome is not None and outcome.seconds - saved >= _MAX_UNSAVED
-        if costly or time.monotonic() >= self._due:
+        """Save at once after a slow call, and otherwise about once a second."""
+        saved, slow = self._saved if self._saved and self._saved.state is state else None, False
+        if outcome is not None:
+            calls = int(np.count_nonzero(outcome.finished)) - (saved.count if saved else 0)
+            slow = outcome.seconds - (saved.seconds if saved else 0) > _SLOW_CALL * calls > 0
+        if slow or time.monotonic() >= self._due:
             self.save(state, outcome)
 
     def save(self, state: State, outcome: Outcome | None) -> None:
-        start, is_new = time.monotonic(), state is not self._state
-        finished = np.zeros(0, bool) if outcome is None else outcome.finished.copy()
-        rows = np.flatnonzero(finished if is_new or self._rows is None else finished & ~self._rows)
-        if not is_new and not len(rows):
+        start, now = time.monotonic(), _OnDisk.of(state, outcome)
+        before = self._saved if self._saved and self._saved.state is state else None
+        rows = np.flatnonzero(now.finished & ~before.finished if before else now.finished)
+        if before and not len(rows):
             return
-        self._state = None  # if this write is interrupted, the next one starts afresh
+        self._saved = None  # if this write is interrupted, the next one starts afresh
         with self._writing() as transaction:
-            if is_new:
+            if before is None:
                 transaction.drop("outputs")
                 transaction.put("state", state, self._encoder)
             if outcome is not None and len(rows):
-                transaction.put(f"outputs {finished.sum():09d}", _part(outcome, rows))
-        self._rows, self._model_seconds = (
-            finished if outcome else None,
-            outcome.seconds if outcome else 0.0,
-        )
-        self._state = state
-        self._due = start + min(_MAX_UNSAVED, (time.monotonic() - start) / _OVERHEAD)
+                transaction.put(f"outputs {now.count:09d}", _part(outcome, rows))
+        self._saved, self._due = now, start + _INTERVAL
 
 
 def _part(outcome: Outcome, rows: Array) -> Plain:

@@ -5,9 +5,10 @@ transaction, so a kill or a full disk leaves the file as it was before.
 """
 
 import sqlite3
+import uuid
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -125,6 +126,21 @@ def writing(path: Path) -> Iterator[Transaction]:
             connection.execute("COMMIT")
     except (sqlite3.Error, OSError) as error:
         raise unwritable(path, error) from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Transaction]:
+    """Write a new file, which appears whole or not at all."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with writing(draft) as transaction:
+            yield transaction
+        draft.replace(path)
+    except (CheckpointError, OSError) as error:
+        raise unwritable(path, error.__cause__ or error) from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def unwritable(path: Path, error: BaseException) -> CheckpointError:

@@ -1,7 +1,5 @@
 """Saving a result, and loading one from its own file or from a checkpoint."""
 
-import os
-import uuid
 from pathlib import Path
 
 from sktorch._errors import CheckpointError
@@ -13,16 +11,8 @@ from sktorch._storage.checkpoint import saved_run
 def save_record(record: Record, path: Path) -> None:
     if _is_checkpoint(path):
         raise CheckpointError(f"{path} is a checkpoint, which saving here would destroy.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with database.writing(draft) as transaction:
-            transaction.put("result", record)
-        os.replace(draft, path)
-    except (CheckpointError, OSError) as error:
-        raise database.unwritable(path, error.__cause__ or error) from error
-    finally:
-        if draft.exists():
-            draft.unlink()
+    with database.replacing(path) as transaction:
+        transaction.put("result", record)
 
 
 def _is_checkpoint(path: Path) -> bool:
