@@ -35,9 +35,9 @@ def _bias_against_calls(runs: list[Row]) -> Any:
         for method, (label, colour, marker) in list(_STYLES.items())[:-1]:
             group = [row for row in seeds_of(runs, name, method) if "b1" in row]
             x, y = [r["calls"] for r in group], [max(r["b1"], r["b2"]) for r in group]
-            axis.scatter(x, y, 28, colour, marker, alpha=0.8, linewidths=0, label=label)
+            axis.scatter(x, y, 28, colour, marker=marker, alpha=0.8, linewidths=0, label=label)
         calls, *bias = published(name)["nf-skt-tpcn", 10, "adaptive"]
-        axis.scatter(calls * 10 * dim, max(bias), 60, "k", "*", label="NF-SKT, as published")
+        axis.scatter(calls * 10 * dim, max(bias), 60, "k", marker="*", label="NF-SKT, as published")
         axis.axhline(0.01, color="grey", linestyle=":", zorder=0)
         axis.set(xscale="log", yscale="log", title=f"{name}, d = {dim}", xlabel="model calls")
     axes[0].set_ylabel("squared bias (low is below the line)")

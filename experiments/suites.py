@@ -55,7 +55,8 @@ SUITES: dict[str, list[Case]] = {
             steps="fixed",
         )
     ],
-    "peers": cases(MAIN, PEERS, 1),
+    "peers": cases(MAIN, ["pocomc", "emcee", "es-mda"], 1),
+    "nautilus": cases(MAIN, ["nautilus"], 1),
     "growth": [
         *cases(["smooth", "smooth-m10000", "smooth-d500"], ["default", "emulator"], 1),
         *cases(["smooth"], ["default"], 1, n_particles=5120),

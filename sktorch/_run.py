@@ -48,8 +48,7 @@ class Run:
         if setup.problem.data is not None:
             setup.problem.noise(self.values)  # a faulty noise function fails before the first call
         if self._checkpoint:
-            assert self.state.pending is not None
-            points = self.state.pending.points[self.state.pending.inside][:_SIGNED_POINTS]
+            points = self.state.batch.points[self.state.batch.inside][:_SIGNED_POINTS]
             self._checkpoint.create(
                 self.description, sign(setup, points, self.state.frame), self.state
             )
@@ -86,8 +85,7 @@ class Run:
     @property
     def values(self) -> Array:
         """The pending points at which the model is called, in natural units."""
-        assert self.state.pending is not None
-        return self.state.pending.values[self.state.pending.inside]
+        return self.state.batch.values[self.state.batch.inside]
 
     @property
     def calls_after_round(self) -> int:

@@ -122,10 +122,27 @@ class State:
     notes: list[str] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
 
+    # For the stages, each of which knows which of the optional fields are there.
+
     @property
     def particles(self) -> Ensemble:
         assert self.ensemble is not None
         return self.ensemble
+
+    @property
+    def current_walk(self) -> Walk:
+        assert self.walk is not None
+        return self.walk
+
+    @property
+    def current_chain(self) -> Chain:
+        assert self.chain is not None
+        return self.chain
+
+    @property
+    def batch(self) -> Batch:
+        assert self.pending is not None
+        return self.pending
 
     @property
     def emulation(self) -> Learning:

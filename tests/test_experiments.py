@@ -33,13 +33,13 @@ def test_our_reference_agrees_with_the_stored_one(name):
     assert log_evidence == pytest.approx(truth["log_evidence"], abs=0.01)
 
 
-def test_ensemble_kalman_sampler_finds_a_linear_posterior():
+def test_ensemble_kalman_sampler_with_small_steps_finds_a_linear_posterior():
     linear = Linear(noise=1.5)
     problem = Benchmark({"x": (stats.norm(), 3)}, linear.forward, linear.data, linear.noise, {})
-    samples = ensemble_kalman_sampler(problem, Case("", "", size=1000), 0).samples
-    assert np.all(np.abs(samples.mean(axis=0) - linear.mean) < SIGMAS * np.sqrt(linear.var / 3000))
-    # Its time step is of order one, which widens the ensemble by up to a factor of two or so.
-    assert np.all((samples.var(axis=0) > linear.var) & (samples.var(axis=0) < 2.5 * linear.var))
+    answer = ensemble_kalman_sampler(
+        problem, Case("", "", size=1000), 0, pace=0.02, iterations=1000
+    )
+    assert_moments(answer.samples, linear.mean, linear.var, 3000)
 
 
 def test_a_slice_of_the_grid_is_stored_once(tmp_path):

@@ -97,7 +97,7 @@ class LocalWorkers(Pool):
         self._count, self._timeout, self._env = count, timeout, _thread_limits(count)
         self._workers: list[_Worker] = []
         self._failed_starts = 0
-        self.packing.pickled  # noqa: B018  (fails here, before any process is started)
+        _ = self.packing.pickled  # if it cannot be sent, say so before any process is started
 
     @property
     def size(self) -> int:

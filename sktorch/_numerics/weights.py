@@ -43,3 +43,8 @@ def systematic(log_weights: Array, rng: Rng, n: int | None = None) -> Array:
     edges = np.cumsum(normalized(log_weights))
     positions = np.minimum((rng.random() + np.arange(n)) / n, 1 - 2e-16)
     return np.searchsorted(edges / edges[-1], positions, side="right")
+
+
+def refilled(kept: Array, rng: Rng) -> Array:
+    """Indices of the rows where ``kept`` is true, with copies of them in place of the others."""
+    return systematic(np.where(kept, 0.0, -np.inf), rng)

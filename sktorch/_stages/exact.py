@@ -6,6 +6,7 @@ The evidence is the emulator's own, which costs no calls, times the mean of w un
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from sktorch._ensemble import Ensemble
 from sktorch._numerics.bridge import log_normalizer
 from sktorch._numerics.chains import step_correlation
 from sktorch._numerics.mixture import fit_mixture
-from sktorch._numerics.weights import systematic
+from sktorch._numerics.weights import refilled
 from sktorch._parts.affine import AffinePreconditioner
 from sktorch._stages import draws, learn, teaching, verdict, walking
 from sktorch._stages.setup import Setup
@@ -48,8 +49,7 @@ def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
         return _started(setup, state, evaluated, rng)
     error = judgement.error(learn.log_weights(setup, state, evaluated))
     state, moved, acceptance = walking.metropolis(state, evaluated, rng)
-    assert state.chain is not None
-    chain = draws.bridged(state.chain, learn.log_weights(setup, state, state.particles))
+    chain = draws.bridged(state.current_chain, learn.log_weights(setup, state, state.particles))
     chain = draws.extended(chain, state, moved, setup.problem.prior)
     row, steps = state.history[-1], chain.steps
     state = state.recording(
@@ -76,22 +76,19 @@ def _started(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State
     state = replace(state, learning=teaching.remembering(setup, state.emulation, evaluated))
     if evaluated.alive.mean() < judgement.USABLE / 2:
         return _thawed(state)
-    ensemble = evaluated[systematic(np.log(evaluated.alive * 1.0), rng)]
+    ensemble = evaluated[refilled(evaluated.alive, rng)]
     bridge = Bridge([], [], [ratios], *state.emulation.evidence)
-    chain = Chain(np.zeros(len(ensemble), int), 0, _MIXING, _BURN_IN, bridge=bridge)
+    chain = Chain(np.zeros(len(ensemble), int), mixing=_MIXING, burn_in=_BURN_IN, bridge=bridge)
     return replace(state, ensemble=ensemble, chain=chain)
 
 
 def _is_failing(state: State) -> bool:
     """Rare acceptance, or particles held so long by large weights that the chain gets nowhere."""
-    chain = state.chain
-    assert chain is not None
-    if (
-        chain.steps >= verdict.MIN_DRAWS
-        and state.history[-1]["acceptance"] < judgement.USABLE / 1.5
-    ):
+    chain, acceptance = state.current_chain, state.history[-1]["acceptance"]
+    if chain.steps >= verdict.MIN_DRAWS and acceptance < judgement.USABLE / 1.5:
         return True
-    if chain.ess is None or chain.steps < 30 or state.history[-1]["acceptance"] > 0.85:
+    # With nearly all accepted, slow mixing is the posterior's doing, and a thaw would not help.
+    if chain.ess is None or chain.steps < 30 or acceptance > 0.85:
         return False
     held = np.mean(chain.steps - chain.last_moved >= 25)
     return bool(held > 0.05 or chain.ess.min() < _MIXING * len(state.particles))
@@ -114,18 +111,12 @@ def _frozen(setup: Setup, state: State, rng: Rng) -> State:
     surrogate, visited = setup.surrogate(state), [learning.swarm]
     for _ in range(_EVIDENCE_DRAWS):
         visited.append(surrogate.move(visited[-1], 1.0, learning.dynamics, 2, rng)[0])
-    states = np.stack(visited)
-    slowest = np.mean(
-        [step_correlation(*states[k : k + 2]) for k in range(_EVIDENCE_DRAWS)], 0
-    ).max()
-    moves = 2 * np.log(_DECORRELATED) / np.log(np.clip(slowest, 0.01, 0.99))
-    moves, evidence = (
-        int(np.clip(np.ceil(moves), *_MOVES)),
-        _emulated_evidence(setup, state, states, rng),
-    )
-    return replace(
-        state, learning=replace(learning, swarm=visited[-1], moves=moves, evidence=evidence)
-    )
+    slowest = np.mean([step_correlation(*pair) for pair in pairwise(visited)], axis=0).max()
+    needed = np.ceil(2 * np.log(_DECORRELATED) / np.log(np.clip(slowest, 0.01, 0.99)))
+    evidence = _emulated_evidence(setup, state, np.stack(visited), rng)
+    moves = int(np.clip(needed, *_MOVES))
+    learning = replace(learning, swarm=visited[-1], moves=moves, evidence=evidence)
+    return replace(state, learning=learning)
 
 
 def _emulated_evidence(setup: Setup, state: State, states: Array, rng: Rng) -> tuple[float, float]:

@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from sktorch._ensemble import Ensemble
-from sktorch._numerics.weights import systematic
+from sktorch._numerics.weights import refilled
 from sktorch._stages import learn
 from sktorch._stages.setup import Setup
 from sktorch._state import State, Walk
@@ -20,7 +18,7 @@ def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
     """The draws are close to the target, and kernel steps finish the job without duplicates."""
     if not evaluated.alive.any():
         return learn.retreat(state)
-    ensemble = evaluated[systematic(np.log(evaluated.alive * 1.0), rng)]
+    ensemble = evaluated[refilled(evaluated.alive, rng)]
     with setup.training():
         learned = setup.preconditioner.fit(state.emulation.swarm[None], rng)
     state = state.noting(

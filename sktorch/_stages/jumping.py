@@ -30,8 +30,7 @@ def log_density(setup: Setup, walk: Walk, points: Array) -> Array:
 
 
 def propose_jump(setup: Setup, state: State, rng: Rng) -> State:
-    walk, current = state.walk, state.particles.points
-    assert walk is not None
+    walk, current = state.current_walk, state.particles.points
     pairs = zip(walk.mixtures, walking.folds(len(current), walking.FOLDS), strict=True)
     points = np.concatenate([q.draw(len(fold), rng) for q, fold in pairs])
     if not walk.separated:

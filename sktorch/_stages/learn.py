@@ -1,9 +1,9 @@
 """Anneal a swarm on the emulator, and call the model on some of it to test and teach the emulator.
 
 A round retrains, anneals a few levels, and proposes a batch: half to test the emulator, and half
-to teach it about the edges of the swarm. At β = 1, rounds go on until the
-emulator is worth freezing for the exact stage. If it stops improving before that, the swarm is
-reheated to where the emulator is accurate, and the ordinary kernel anneals on from there.
+to teach it about the edges of the swarm. At β = 1, rounds go on until the emulator is worth
+freezing for the exact stage. If it stops improving before that, the swarm is reheated to where the
+emulator is accurate, and the ordinary kernel anneals on from there.
 """
 
 from dataclasses import replace
@@ -23,8 +23,8 @@ from sktorch._types import Array, Rng
 
 _MAX_ROUNDS = 100
 _MAX_RETREATS = 3
-_STRETCH = 0.3
-_MANY = 2048
+_STRETCH = 0.3  # the most that a scout goes past the edge, as a share of its distance
+_MANY = 2048  # particles, for a posterior with separate modes
 
 
 def propose(setup: Setup, state: State, rng: Rng) -> State:

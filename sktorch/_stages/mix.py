@@ -14,8 +14,7 @@ from sktorch._types import Rng
 
 
 def propose(setup: Setup, state: State, rng: Rng) -> State:
-    walk = state.walk
-    assert walk is not None
+    walk = state.current_walk
     if not walk.references:
         latent = walking.latent_states(setup, walk)
         samples = walking.others(latent) if setup.tuning.regularize else [latent]
@@ -28,8 +27,7 @@ def _jumps_next(walk: Walk) -> bool:
 
 
 def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
-    walk, tuning, before = state.walk, setup.tuning, state.particles.points
-    assert walk is not None
+    walk, tuning, before = state.current_walk, setup.tuning, state.particles.points
     state, _, acceptance = walking.metropolis(state, evaluated, rng)
     points, steps = state.particles.points, len(walk.acceptance) + 1
     gain = 0 if _jumps_next(walk) else 2 / np.sqrt(steps) if tuning.regularize else 1 / steps

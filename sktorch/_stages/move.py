@@ -6,7 +6,7 @@ import numpy as np
 
 from sktorch._ensemble import Ensemble
 from sktorch._errors import ArgumentError
-from sktorch._numerics.weights import next_beta, systematic
+from sktorch._numerics.weights import next_beta, refilled, systematic
 from sktorch._parts.protocols import Transition
 from sktorch._problem.noise import Noise
 from sktorch._problem.problem import Problem
@@ -26,17 +26,15 @@ def propose(setup: Setup, state: State, rng: Rng) -> State:
     particles = state.particles
     beta = next_beta(particles.log_likelihood, state.beta, setup.ess_target)
     state = walking.with_new_map(setup, state.opening("anneal", beta=beta), rng)
-    assert state.walk is not None
-    if state.walk.separated and setup.tuning.regularize:
-        state = replace(state, walk=jumping.with_mixtures(setup, state.walk))
-    assert state.walk is not None
-    transform, step = setup.transform(state.walk.learned), beta - state.beta
+    if state.current_walk.separated and setup.tuning.regularize:
+        state = replace(state, walk=jumping.with_mixtures(setup, state.current_walk))
+    transform, step = setup.transform(state.current_walk.learned), beta - state.beta
     transition = Transition(
         latent=transform.forward(particles.points)[0],
         log_weights=_log_weights(particles, step),
         residuals=_tempered_residuals(setup.problem, particles, step),
         corrected=setup.kernel is not None,
-        separated=state.walk.separated,
+        separated=state.current_walk.separated,
     )
     move = setup.mover.move(transition, rng)
     if move.latent is not None and np.shape(move.latent) == particles.points.shape:
@@ -56,7 +54,7 @@ def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
     if sound.mean() < 0.5:
         parents = systematic(_log_weights(before, beta - state.beta), rng)
         return _arrive(setup, state, before[parents], "resample")
-    return _arrive(setup, state, evaluated[systematic(np.log(sound * 1.0), rng)], "kalman")
+    return _arrive(setup, state, evaluated[refilled(sound, rng)], "kalman")
 
 
 def _log_weights(particles: Ensemble, step: float) -> Array:
@@ -71,8 +69,7 @@ def _tempered_residuals(problem: Problem, particles: Ensemble, step: float) -> A
 
 
 def _arrive(setup: Setup, state: State, ensemble: Ensemble, how: str) -> State:
-    assert state.walk is not None
     beta = state.history[-1]["beta"]
     stage = "mix" if setup.kernel is not None else "move" if beta < 1 else "uncorrected"
-    walk = replace(state.walk, visited=[ensemble.points])
+    walk = replace(state.current_walk, visited=[ensemble.points])
     return replace(state, ensemble=ensemble, beta=beta, stage=stage, walk=walk).recording(move=how)

@@ -26,19 +26,17 @@ def propose(setup: Setup, state: State, rng: Rng) -> State:
     if state.chain is None:
         # A kernel that needed many steps per level also needs many to reveal a drift.
         min_steps = min(5 * max(row.get("steps", 0) for row in state.history), 4 * _FIRST_WINDOW)
-        chain = Chain(np.zeros(len(state.particles), int), min_steps, _MIXING, _BURN_IN)
+        unmoved = np.zeros(len(state.particles), int)
+        chain = Chain(unmoved, min_steps=min_steps, mixing=_MIXING, burn_in=_BURN_IN)
         state = replace(walking.recentred(setup, state), chain=chain)
-    assert state.chain is not None and state.walk is not None
     if opens_window(state):
         state = _open_window(setup, state, rng)
-    assert state.chain is not None
-    jump = state.chain.steps >= state.chain.next_jump
+    jump = state.current_chain.steps >= state.current_chain.next_jump
     return (jumping.propose_jump if jump else walking.propose_step)(setup, state, rng)
 
 
 def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
-    chain, walk, before = state.chain, state.walk, state.particles
-    assert chain is not None and walk is not None and state.pending is not None
+    chain, walk, before = state.current_chain, state.current_walk, state.particles
     state, moved, acceptance = walking.metropolis(state, evaluated, rng)
     if chain.steps < chain.next_jump:
         walk = replace(walk, acceptance=[*walk.acceptance, acceptance])
@@ -68,18 +66,17 @@ def _window_ends(steps: int) -> bool:
 
 def _open_window(setup: Setup, state: State, rng: Rng) -> State:
     state = walking.with_new_map(setup, state.opening("posterior", steps=0), rng)
-    assert state.chain is not None and state.walk is not None
-    samples = walking.others(walking.latent_states(setup, state.walk))
-    walk = jumping.with_mixtures(setup, walking.with_references(setup, state.walk, samples))
+    samples = walking.others(walking.latent_states(setup, state.current_walk))
+    walk = jumping.with_mixtures(setup, walking.with_references(setup, state.current_walk, samples))
     return replace(state, walk=walk).recording(step_size=walk.step_size)
 
 
 def _after_jump(
     setup: Setup, state: State, before: Ensemble, evaluated: Ensemble, acceptance: float
 ) -> Chain:
-    assert state.chain is not None and state.walk is not None and state.pending is not None
-    chain, log_jump = state.chain, jumping.log_density(setup, state.walk, before.points)
-    at_proposals = evaluated.log_density(1) - (log_jump - state.pending.log_ratio)
+    chain = state.current_chain
+    log_jump = jumping.log_density(setup, state.current_walk, before.points)
+    at_proposals = evaluated.log_density(1) - (log_jump - state.batch.log_ratio)
     at_proposals[~evaluated.alive] = -np.inf
     chain = draws.bridged(chain, before.log_density(1) - log_jump, at_proposals)
     useful = acceptance > 0.1 or chain.steps < _FIRST_WINDOW // 2

@@ -56,8 +56,7 @@ def propose(setup: Setup, state: State) -> State:
 @np.errstate(all="ignore")
 def absorb(setup: Setup, state: State, outcome: Outcome) -> State:
     """Take in the model's outputs at the pending points."""
-    batch, problem = state.pending, setup.problem
-    assert batch is not None
+    batch, problem = state.batch, setup.problem
     inside = batch.inside
     if inside.any():
         log_likelihood, noise = problem.score(batch.values[inside], outcome.outputs)

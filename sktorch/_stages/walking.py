@@ -65,8 +65,8 @@ def with_references(setup: Setup, walk: Walk, samples: list[Array]) -> Walk:
 
 
 def propose_step(setup: Setup, state: State, rng: Rng) -> State:
-    walk = state.walk
-    assert walk is not None and setup.kernel is not None
+    walk = state.current_walk
+    assert setup.kernel is not None
     transform = setup.transform(walk.learned)
     latent, log_det = transform.forward(state.particles.points)
     proposals = [
@@ -82,10 +82,9 @@ def propose_step(setup: Setup, state: State, rng: Rng) -> State:
 
 def metropolis(state: State, evaluated: Ensemble, rng: Rng) -> tuple[State, Array, float]:
     """Accept or reject the pending proposals. Also gives who moved, and the mean probability."""
-    assert state.pending is not None
     current = state.particles
     log_odds = state.beta * (evaluated.log_likelihood - current.log_likelihood)
-    log_odds += evaluated.log_prior - current.log_prior + state.pending.log_ratio
+    log_odds += evaluated.log_prior - current.log_prior + state.batch.log_ratio
     probability = np.nan_to_num(np.exp(np.minimum(log_odds, 0)))
     accept = rng.random(len(current)) < probability
     ensemble = current.updated(accept, evaluated)
