@@ -22,7 +22,7 @@ benchmarks: .venv/ready
 	$(BIN)/pip install -q -c requirements.txt -e ".[peers]"
 	$(BIN)/python -m experiments reference --workers 2
 	$(BIN)/python -m experiments run --workers 2 --suite default flow emulator frugal new-data \
-		evidence paper paper-heat sizes growth
+		evidence paper sizes growth
 	$(BIN)/python -m experiments run --workers 2 --suite peers --time-cap 240
 	$(BIN)/python -m experiments run --workers 2 --suite nautilus --time-cap 60
 	$(BIN)/python -m experiments calibrate --workers 2

@@ -43,7 +43,6 @@ SUITES: dict[str, list[Case]] = {
     "new-data": [Case(p, "emulator", s, data_seed=s) for s in (1, 2) for p in EMULATED],
     "evidence": cases(MAIN, ["default", "emulator"], 10),
     "paper": [*_paper(TABLED), *cases(TABLED, ["eks"], 3), *cases(["heat"], ["eki"], 1, size=10)],
-    "paper-heat": _paper(["heat"]),
     "sizes": [
         case
         for size in (2, 4, 6, 8, 10)

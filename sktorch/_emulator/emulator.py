@@ -22,19 +22,18 @@ class Emulator:
 
     Args:
         device: Where it runs: ``"auto"`` for CUDA when present, or any torch device.
-        width: Of the hidden layers. By default 128, or the number of parameters if that is more.
+        width: Of the hidden layers. A model with many non-linear outputs may need more.
         training_steps: Gradient steps after each round of model calls.
     """
 
     device: Any = field(default="auto", compare=False)
-    width: int | None = None
+    width: int = 128
     training_steps: int = 700
 
     def __post_init__(self) -> None:
         check_device(self.device)
         check_count("training_steps", self.training_steps, 1)
-        if self.width is not None:
-            check_count("width", self.width, 1)
+        check_count("width", self.width, 1)
 
     def fit(
         self, points: Array, targets: Array, weights: Array, previous: Plain | None, rng: Rng
@@ -47,8 +46,7 @@ class Emulator:
         """
         from sktorch._emulator import network
 
-        width = int(self.width or max(128, points.shape[1]))
-        start = previous or network.untrained(points.shape[1], width, rng)
+        start = previous or network.untrained(points.shape[1], int(self.width), rng)
         return network.train(
             start, points, targets, weights, int(self.training_steps), self.device, rng
         )

@@ -11,7 +11,11 @@ from sktorch._types import Rng
 
 
 def propose(setup: Setup, state: State, rng: Rng) -> State:
-    return setup.proposing(state, learn.spaced(state.emulation.swarm, setup.n_particles))
+    learning = state.emulation
+    points = learn.spaced(learning.swarm, setup.n_particles)
+    if len(points) > len(learning.swarm) and learning.dynamics:  # part the copies
+        points = setup.surrogate(state).move(points, state.beta, learning.dynamics, 3, rng)[0]
+    return setup.proposing(state, points)
 
 
 def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:

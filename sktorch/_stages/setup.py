@@ -33,7 +33,7 @@ class Setup:
 
     @property
     def swarm_size(self) -> int:
-        return max(384, self.n_particles, self.batch_size)
+        return max(384, min(self.n_particles, 512), self.batch_size)
 
     @contextmanager
     def training(self) -> Iterator[None]:
