@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 
 from experiments import rows
 from experiments.problems import PROBLEMS
+from experiments.problems.benchmark import Array
 from experiments.published import published
 from experiments.rows import Row
 from experiments.suites import MAIN
@@ -78,14 +79,23 @@ def _pictures(runs: list[Row], references: list[Row], name: str) -> dict[str, Ro
     return {m: by_method[m] for m in ("reference", "default", "emulator", "eki") if m in by_method}
 
 
+def _off_the_grid(points: Array) -> Array:
+    """The reference's scale parameters lie on nodes, which would beat against the bins."""
+    cells = [np.median(np.diff(np.unique(column))) for column in points.T]
+    return points + np.random.default_rng(0).uniform(-0.5, 0.5, points.shape) * cells
+
+
 def _corner(pictures: dict[str, Row], name: str) -> Any:
-    prior, figure = PROBLEMS[name]().prior, pyplot.figure(figsize=(7, 7))
+    prior = PROBLEMS[name]().prior
+    figure: Any = pyplot.figure(figsize=(7, 7))
     labels = [
         f"log {n}" if low >= 0 else n
         for n, low in zip(prior.names[:4], prior.bounds[:, 0], strict=False)
     ]
     samples = {m: np.array(picture["corner"]) for m, picture in pictures.items() if m != "eki"}
     limits = np.quantile(np.concatenate(list(samples.values())), [0.001, 0.999], axis=0).T
+    limits += np.ptp(limits, axis=1, keepdims=True) * [-0.12, 0.12]
+    samples["reference"] = _off_the_grid(samples["reference"])
     handles = []
     for method, points in samples.items():
         label, colour = _STYLES.get(method, ("reference", "#777777"))[:2]
@@ -95,7 +105,7 @@ def _corner(pictures: dict[str, Row], name: str) -> Any:
             labels=labels,
             color=colour,
             range=limits.tolist(),
-            bins=14,
+            bins=18,
             levels=(0.68, 0.95),
             smooth=0.8,
             plot_datapoints=False,
@@ -106,6 +116,8 @@ def _corner(pictures: dict[str, Row], name: str) -> Any:
             hist_kwargs={"density": True},
         )
         handles.append(Line2D([], [], color=colour, label=label))
+    for axis in figure.axes[::5]:  # the diagonal
+        axis.set_ylim(0, 1.1 * max(patch.get_xy()[:, 1].max() for patch in axis.patches))
     figure.legend(handles=handles, title=name, loc="upper right", frameon=False)
     return figure
 
