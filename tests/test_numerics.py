@@ -78,6 +78,14 @@ def test_fit_survives_duplicates_and_extreme_shapes():
     np.testing.assert_allclose(fit_gaussian(thin).scales, [1, 1e-11], rtol=SIGMAS / np.sqrt(8000))
 
 
+@given(seeds)
+def test_fit_does_not_collapse_onto_resampled_copies(seed):
+    rng = np.random.default_rng(seed)
+    points = np.repeat(rng.standard_normal((60, 40)), [6] * 10 + [1] * 50, axis=0)
+    gaussian, student = (fit(points, regularize=False) for fit in (fit_gaussian, fit_student))
+    assert np.all(student.scales > gaussian.scales / 2)
+
+
 def test_regularized_fit_undoes_the_spread_of_sample_eigenvalues():
     points = np.random.default_rng(0).standard_normal((200, 100))
     assert fit_gaussian(points, regularize=False).scales.min() < 0.4

@@ -13,7 +13,7 @@ from scipy import optimize, special
 from sktorch._types import Array, Rng
 
 _FOLDS = 5
-_MIN_DOF, _MAX_DOF = 3.0, 1e4  # duplicates would drive the fit toward 1
+_MIN_DOF, _MAX_DOF = 3.0, 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +70,10 @@ def fit_student(points: Array, regularize: bool = True) -> Ellipse:
     dim = points.shape[1]
     max_dof = dim + 2 if regularize else _MAX_DOF
     fit = fit_gaussian(points, regularize=False)
+    min_dof = np.clip(2 * _collapsing_dof(fit.whiten(points)), _MIN_DOF, max_dof)
     for _ in range(20):
         distance = np.sum(fit.whiten(points) ** 2, axis=1)
-        dof = _best_dof(distance, dim, max_dof)
+        dof = _best_dof(distance, dim, min_dof, max_dof)
         weights = (dof + dim) / (dof + distance)
         weights /= weights.mean()  # the same fixed point, reached in far fewer passes
         mean = weights @ points / len(points)
@@ -83,10 +84,23 @@ def fit_student(points: Array, regularize: bool = True) -> Ellipse:
     return Ellipse(mean, *_principal_axes(weighted, True), dof) if regularize else fit
 
 
-def _best_dof(distance: Array, dim: int, max_dof: float) -> float:
+def _collapsing_dof(white: Array) -> float:
+    """The degrees of freedom below which the fit would shrink onto the most repeated points.
+
+    A maximum exists only if no flat of dimension k holds a share (k + ν)/(d + ν) of the points
+    (Kent and Tyler 1991), and any k + 1 distinct points lie in such a flat.
+    """
+    n, dim = white.shape
+    keys = white.sum(axis=1).astype(np.float32)  # copies can differ by rounding
+    counts = np.sort(np.unique(keys, return_counts=True)[1])[::-1]
+    shares = np.cumsum(counts[:-1])[:dim] / n
+    return float(np.max((shares * dim - np.arange(len(shares))) / (1 - shares), initial=0))
+
+
+def _best_dof(distance: Array, dim: int, min_dof: float, max_dof: float) -> float:
     search = optimize.minimize_scalar(
         lambda log_dof: -log_radial(distance, dim, np.exp(log_dof)).sum(),
-        bounds=np.log([_MIN_DOF, max_dof]),
+        bounds=np.log([min_dof, max_dof]),
         method="bounded",
         options={"xatol": 0.05},
     )
