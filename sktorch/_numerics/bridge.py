@@ -38,8 +38,11 @@ def bridge(at_target: Array, at_proposal: Array) -> tuple[float, float]:
         from_target, from_proposal = terms(log_z)
         return float(from_target.sum() - from_proposal.sum())
 
-    low = np.min(at_target[np.isfinite(at_target)], initial=finite.max())
-    log_z = optimize.brentq(excess, low - 100, finite.max() + 100, maxiter=2000)
+    low = np.min(at_target[np.isfinite(at_target)], initial=finite.max()) - 100
+    high = finite.max() + 100
+    if not excess(low) < 0 < excess(high):  # as when q was fitted to particles that stand still
+        return np.nan, np.nan
+    log_z = optimize.brentq(excess, low, high, maxiter=2000, disp=False)
     from_target, from_proposal = terms(log_z)
     overlap = from_proposal.sum()
     if overlap < _MIN_OVERLAP:
