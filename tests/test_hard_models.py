@@ -198,3 +198,17 @@ def test_separate_modes_get_their_weights():
     assert abs(np.mean(result["x0"] > 0) - share) < SIGMAS * np.sqrt(
         share * (1 - share) / result.ess[0]
     )
+
+
+def test_a_light_narrow_mode_keeps_its_weight_and_its_width():
+    modes = stats.norm(-1, 0.2), stats.norm(1, 0.06)  # 8% of the hot particles
+
+    def log_likelihood(x):
+        heavy, light = (mode.logpdf(x).sum(axis=1) for mode in modes)
+        return np.logaddexp(np.log(0.8) + heavy, np.log(0.2) + light)
+
+    likelihood = sktorch.Likelihood.from_log_likelihood(log_likelihood, vectorize=True)
+    result = solve([stats.uniform(-3, 6)] * 2, likelihood, n_particles=512)
+    light, n = result["x0"] > 0.5, result.ess.min()
+    assert result.converged and abs(light.mean() - 0.2) < SIGMAS * np.sqrt(0.2 * 0.8 / n)
+    assert_moments(result.samples[light], 1, 0.06**2, 0.2 * n)

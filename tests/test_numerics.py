@@ -10,7 +10,7 @@ from sktorch._numerics.bridge import log_normalizer
 from sktorch._numerics.chains import drifting, effective_size
 from sktorch._numerics.ellipse import Ellipse, fit_gaussian, fit_student
 from sktorch._numerics.kalman import kalman_update
-from sktorch._numerics.mixture import find_clusters, fit_mixture
+from sktorch._numerics.mixture import Mixture, find_clusters, fit_mixture
 from sktorch._numerics.regression import sparse_regression
 from sktorch._numerics.weights import effective_fraction, next_beta, normalized, systematic
 
@@ -101,6 +101,18 @@ def test_mixture_finds_separate_modes_and_no_others():
     assert sorted(fit_mixture(points).weights) == pytest.approx([0.2, 0.8])
 
 
+def test_steps_within_overlapping_components_keep_the_mixture():
+    rng, n = np.random.default_rng(0), 50_000
+    wide, narrow = (Ellipse(np.full(1, at), np.eye(1), np.full(1, at), 5) for at in (1, 0.2))
+    mixture = Mixture(np.array([0.7, 0.3]), [wide, narrow])
+    points = start = mixture.draw(n, rng)
+    for _ in range(10):
+        points = mixture.step(points, rng.random((n, 1)), rng)
+    levels = 0.7 * stats.t(5, 1, 1).cdf(points[:, 0]) + 0.3 * stats.t(5, 0.2, 0.2).cdf(points[:, 0])
+    assert stats.kstest(levels, "uniform").pvalue > 1e-4
+    assert np.corrcoef(start[:, 0], points[:, 0])[0, 1] < 0.5
+
+
 @pytest.mark.parametrize("correlation", [0.0, 0.8, 0.99])
 def test_effective_size_predicts_the_error_of_the_mean(correlation):
     rng, steps, columns = np.random.default_rng(0), 16, 400
@@ -137,6 +149,11 @@ def test_evidence_errors_cover_the_truth():
 def test_no_evidence_is_claimed_without_overlap():
     rng = np.random.default_rng(0)
     assert np.isnan(log_normalizer(rng.normal(60, 5, (4, 50)), rng.normal(-60, 5, 200))).all()
+
+
+@pytest.mark.parametrize("at_target", [1e200, -1e200, np.inf, np.nan])
+def test_no_evidence_is_claimed_from_a_degenerate_density(at_target):
+    assert np.isnan(log_normalizer(np.full((4, 50), at_target), np.full(200, -1e250))).all()
 
 
 def test_sparse_regression_keeps_signal_and_drops_noise():

@@ -89,11 +89,17 @@ def test_a_larger_goal_extends_the_run_without_annealing_again():
 
 
 def test_particles_that_cannot_mix_are_not_converged():
-    """A comb of narrow modes: more than jumps can be fitted to."""
+    """A comb of narrow modes, each with its own particle, since none is resampled away."""
+
+    class Keep:
+        def move(self, transition, rng):
+            return sktorch.Move(parents=np.arange(len(transition.latent)))
+
     likelihood = sktorch.Likelihood(
         lambda x: np.sin(40 * x), [0] * 4, noise_std=0.02, vectorize=True
     )
-    result = solve([stats.norm()] * 4, likelihood, 32, n_particles=32, preconditioner=AFFINE)
+    options = {"n_particles": 32, "preconditioner": AFFINE, "mover": Keep()}
+    result = solve([stats.norm()] * 4, likelihood, 32, **options)
     assert not result.converged and "hardly mixing" in result.warnings[0]
 
 

@@ -30,6 +30,13 @@ def expected_acceptance(log_weights: Array) -> float:
     return float(2 * weights @ np.arange(n)[::-1] / (n - 1))
 
 
+def imbalance(log_weights: Array, modes: Array) -> float:
+    """By how many nats the emulator has the weights of separate modes wrong."""
+    finite = np.isfinite(log_weights)
+    typical = [np.median(log_weights[finite & (modes == k)]) for k in np.unique(modes[finite])]
+    return float(np.ptp(typical)) if typical else 0.0
+
+
 def levels_per_round(last_error: float) -> int:
     """A good emulator can be followed far from its data, and a poor one needs new data soon."""
     return int(np.clip(np.round(6 / np.sqrt(last_error + 0.1)), 3, 12))

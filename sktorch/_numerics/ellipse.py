@@ -41,6 +41,16 @@ class Ellipse:
             white *= np.sqrt(self.dof / rng.chisquare(self.dof, (n, 1)))
         return self.colour(white)
 
+    def step(self, points: Array, size: Array | float, rng: Rng) -> Array:
+        """A Crank-Nicolson step of a size from 0 to 1, which is reversible for this density."""
+        white = self.whiten(points)
+        noise = rng.standard_normal(white.shape)
+        if np.isfinite(self.dof):
+            distance = np.sum(white**2, axis=1)
+            spread = (self.dof + distance) / rng.chisquare(self.dof + white.shape[1], len(white))
+            noise *= np.sqrt(spread)[:, None]
+        return self.colour(np.sqrt(1 - size**2) * white + size * noise)
+
 
 def log_radial(distance: Array, dim: int, dof: float) -> Array:
     """The log density of a standard t at squared radius ``distance``."""

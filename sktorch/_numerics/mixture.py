@@ -22,12 +22,31 @@ class Mixture:
     components: list[Ellipse]
 
     def log_density(self, points: Array) -> Array:
+        return special.logsumexp(self._log_terms(points), axis=0)
+
+    def labels(self, points: Array) -> Array:
+        """The component that most likely gave each point."""
+        return self._log_terms(points).argmax(axis=0)
+
+    def _log_terms(self, points: Array) -> Array:
         terms = np.array([component.log_density(points) for component in self.components])
-        return special.logsumexp(terms + np.log(self.weights)[:, None], axis=0)
+        return terms + np.log(self.weights)[:, None]
 
     def draw(self, n: int, rng: Rng) -> Array:
         counts = zip(self.components, rng.multinomial(n, self.weights), strict=True)
         return rng.permutation(np.concatenate([part.draw(k, rng) for part, k in counts]))
+
+    def step(self, points: Array, sizes: Array, rng: Rng) -> Array:
+        """Steps of ``sizes`` (n, 1), each within a component that could have given its point.
+
+        They are reversible for the mixture.
+        """
+        terms = self._log_terms(points)
+        chosen = np.argmax(terms + rng.gumbel(size=terms.shape), axis=0)
+        moved = np.empty_like(points)
+        for k, component in enumerate(self.components):
+            moved[chosen == k] = component.step(points[chosen == k], sizes[chosen == k], rng)
+        return moved
 
 
 def fit_mixture(visited: Array) -> Mixture:

@@ -10,10 +10,8 @@ degrees of freedom. The Hastings ratio is then the reference's density at z over
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from sktorch._errors import check_between, check_count
-from sktorch._numerics.ellipse import Ellipse, fit_gaussian, fit_student, log_radial
+from sktorch._numerics.ellipse import Ellipse, fit_gaussian, fit_student
 from sktorch._types import Array, Plain, Rng
 
 
@@ -46,15 +44,8 @@ class _CrankNicolson(Tuning):
         self, reference: Plain, latent: Array, step_size: float, rng: Rng
     ) -> tuple[Array, Array]:
         ellipse = Ellipse(**reference)
-        dim, dof = latent.shape[1], ellipse.dof
-        old = ellipse.whiten(latent)
-        distance = np.sum(old**2, axis=1)
-        noise = rng.standard_normal(old.shape)
-        if np.isfinite(dof):
-            noise *= np.sqrt((dof + distance) / rng.chisquare(dof + dim, len(old)))[:, None]
-        new = np.sqrt(1 - step_size**2) * old + step_size * noise
-        log_ratio = log_radial(distance, dim, dof) - log_radial(np.sum(new**2, axis=1), dim, dof)
-        return ellipse.colour(new), log_ratio
+        proposed = ellipse.step(latent, step_size, rng)
+        return proposed, ellipse.log_density(latent) - ellipse.log_density(proposed)
 
 
 class TPCNKernel(_CrankNicolson):

@@ -65,6 +65,8 @@ def annealed(setup: Setup, state: State, rng: Rng, lessons: int = 1) -> State:
         beta, previous = next_beta(log_likelihood, beta, setup.ess_target), beta
         swarm = swarm[systematic((beta - previous) * log_likelihood, rng)]
         swarm, dynamics = _equilibrated(surrogate, swarm, beta, dynamics.step_size, 2, rng)
+        if dynamics.jumps:  # an error in a light mode could empty it before the next lesson
+            break
     swarm, dynamics = surrogate.settle(swarm, beta, dynamics, 3 if beta == 1 else 1, rng)
     return replace(state, beta=beta, learning=replace(learning, swarm=swarm, dynamics=dynamics))
 
@@ -92,8 +94,7 @@ def log_weights(setup: Setup, state: State, evaluated: Ensemble) -> Array:
 
 def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
     tested = evaluated[::2]
-    ratios = log_weights(setup, state, tested)
-    error, acceptance = judgement.error(ratios), judgement.expected_acceptance(ratios)
+    error, acceptance = _judged(setup, state, evaluated)
     state = state.opening("learn", emulator_error=error, expected_acceptance=acceptance)
     learning = replace(teaching.remembering(setup, state.emulation, evaluated), error=error)
     if tested.alive.any():
@@ -113,6 +114,17 @@ def absorb(setup: Setup, state: State, evaluated: Ensemble, rng: Rng) -> State:
     state = replace(state, learning=learning)
     stalled = judgement.has_stalled(learning.errors, learning.acceptances)
     return retreat(state) if stalled or len(state.history) > _MAX_ROUNDS else state
+
+
+def _judged(setup: Setup, state: State, evaluated: Ensemble) -> tuple[float, float]:
+    """The emulator's error, and the acceptance that the exact stage can expect."""
+    ratios, dynamics = log_weights(setup, state, evaluated), state.emulation.dynamics
+    error, acceptance = judgement.error(ratios[::2]), judgement.expected_acceptance(ratios[::2])
+    if dynamics is None or dynamics.jumps is None:
+        return error, acceptance
+    # A mode that the emulator has made too light may hold only scouts.
+    imbalance = judgement.imbalance(ratios, dynamics.jumps.labels(evaluated.points))
+    return max(error, imbalance), min(acceptance, float(np.exp(-imbalance)))
 
 
 def retreat(state: State) -> State:

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from sktorch._numerics.chains import drifting, effective_size, standardized
+from sktorch._numerics.mixture import find_clusters, fit_mixture
 from sktorch._problem.prior import Prior
 from sktorch._state import Chain, State
+from sktorch._types import Array
 
 MIN_DRAWS = 4
 _STUCK = 0.05
@@ -42,7 +44,22 @@ def checked(chain: Chain, prior: Prior) -> Chain:
         )
     if (far := np.flatnonzero((np.abs(points[-1]).max(axis=0) > _EDGE) & prior._by_quantile)).size:
         doubts.append(f"The data push {labels[far[0]]} to the far end of its prior. Widen it.")
+    needed = chain.mixing * points.shape[1]
+    if not doubts and ess.min() >= needed > _effective_size_of_modes(points):
+        doubts.append(
+            "The particles seldom cross between separate modes, so the weights of those may be "
+            "wrong. Use more particles, or a prior that leaves only one mode."
+        )
     return replace(chain, ess=ess, doubts=doubts)
+
+
+def _effective_size_of_modes(points: Array) -> float:
+    """Of which mode a draw is in. Mixing within the modes hides this in any one parameter."""
+    if len(find_clusters(points)) == 1:
+        return np.inf
+    labels = fit_mixture(points).labels(points.reshape(-1, points.shape[2]))
+    membership = labels.reshape(*points.shape[:2], 1) == np.unique(labels)
+    return float(effective_size(membership.astype(float)).min())
 
 
 def goal(state: State) -> float:

@@ -18,6 +18,7 @@ from sktorch._types import Array, Rng
 
 FOLDS = 4
 MEMORY = 32  # states per particle that the fits may use
+_SMALLEST_STEP = 0.03
 
 
 def folds(n: int, count: int) -> list[Array]:
@@ -77,7 +78,24 @@ def propose_step(setup: Setup, state: State, rng: Rng) -> State:
     ]
     proposed, log_ratio = (np.concatenate(parts) for parts in zip(*proposals, strict=True))
     points, inverse_log_det = transform.inverse(proposed)
-    return setup.proposing(state, points, log_ratio + inverse_log_det + log_det)
+    log_ratio = log_ratio + inverse_log_det + log_det
+    if walk.separated and walk.mixtures:
+        # One map and reference suit only the heaviest mode, and would leave the others frozen.
+        local = rng.random(len(points)) < 0.5
+        within, within_ratio = _within_modes(walk, state.particles.points, rng)
+        points = np.where(local[:, None], within, points)
+        log_ratio = np.where(local, within_ratio, log_ratio)
+    return setup.proposing(state, points, log_ratio)
+
+
+def _within_modes(walk: Walk, current: Array, rng: Rng) -> tuple[Array, Array]:
+    """Each mode would need its own step size, so the sizes are drawn from a wide range."""
+    points, log_ratio = np.empty_like(current), np.empty(len(current))
+    for mixture, fold in zip(walk.mixtures, folds(len(current), FOLDS), strict=True):
+        sizes = _SMALLEST_STEP ** rng.random((len(fold), 1))
+        points[fold] = mixture.step(current[fold], sizes, rng)
+        log_ratio[fold] = mixture.log_density(current[fold]) - mixture.log_density(points[fold])
+    return points, log_ratio
 
 
 def metropolis(state: State, evaluated: Ensemble, rng: Rng) -> tuple[State, Array, float]:
