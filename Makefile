@@ -23,8 +23,8 @@ benchmarks: .venv/ready
 	$(BIN)/python -m experiments reference --workers 2
 	$(BIN)/python -m experiments run --workers 2 --suite default flow emulator frugal new-data \
 		evidence paper sizes growth
-	$(BIN)/python -m experiments run --workers 2 --suite peers --time-cap 240
-	$(BIN)/python -m experiments run --workers 2 --suite nautilus --time-cap 60
+	$(BIN)/python -m experiments run --workers 2 --suite peers --time-cap 300
+	$(BIN)/python -m experiments run --workers 2 --suite nautilus --time-cap 120
 	$(BIN)/python -m experiments calibrate --workers 2
 	$(BIN)/python -m experiments report
 

@@ -12,7 +12,6 @@ TPCN = PAPER_METHODS[:4]
 MAIN = ("gravity", "reaction", "heat")
 EMULATED = (*MAIN, "darcy")
 PEERS = ("pocomc", "emcee", "nautilus", "es-mda")
-TABLED = ("heat-fixed", "gravity", "reaction")  # the paper's heat tables belong to heat-fixed
 
 
 def cases(
@@ -42,7 +41,7 @@ SUITES: dict[str, list[Case]] = {
     "frugal": cases(EMULATED, ["emulator"], 3, n_effective=200, n_particles=64),
     "new-data": [Case(p, "emulator", s, data_seed=s) for s in (1, 2) for p in EMULATED],
     "evidence": cases(MAIN, ["default", "emulator"], 10),
-    "paper": [*_paper(TABLED), *cases(TABLED, ["eks"], 3), *cases(["heat"], ["eki"], 1, size=10)],
+    "paper": [*_paper(PAPER_PROBLEMS), *cases(PAPER_PROBLEMS, ["eks"], 3)],
     "sizes": [
         case
         for size in (2, 4, 6, 8, 10)

@@ -13,7 +13,7 @@ from experiments.methods.case import Case
 from experiments.problems import PAPER_PROBLEMS
 from experiments.published import published
 from experiments.rows import Row
-from experiments.suites import EMULATED, MAIN, PEERS, TABLED
+from experiments.suites import EMULATED, MAIN, PEERS
 
 Table = Iterator[list[Any]]
 _BIAS = ["b1²", "b2²", "Var. ratio"]
@@ -248,7 +248,7 @@ def write_all(results: Path, out: Path) -> None:
         f.__name__[1:]: f(runs)
         for f in (_default, _emulator, _frugal, _evidence, _peers, _break_even, _growth)
     }
-    tables |= {f"paper-{problem}": _paper(runs, problem) for problem in TABLED}
+    tables |= {f"paper-{problem}": _paper(runs, problem) for problem in PAPER_PROBLEMS}
     tables["calibration"] = _calibration(rows.read(results / "calibration.jsonl"))
     tables["references"] = _references(rows.read(results / "references.jsonl"))
     tables["machinery"] = _machinery(rows.read(results / "machinery.jsonl"))
