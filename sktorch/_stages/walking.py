@@ -18,6 +18,8 @@ from sktorch._types import Array, Rng
 
 FOLDS = 4
 MEMORY = 32  # states per particle that the fits may use
+# One per fold. Full steps alone would strand particles in any tail that the reference misses.
+_STEP_CAPS = (1.0, 1.0, 0.5, 0.25)
 _SMALLEST_STEP = 0.03
 
 
@@ -70,10 +72,13 @@ def propose_step(setup: Setup, state: State, rng: Rng) -> State:
     assert setup.kernel is not None
     transform = setup.transform(walk.learned)
     latent, log_det = transform.forward(state.particles.points)
+    sizes = np.full(len(walk.references), walk.step_size)
+    if len(sizes) == FOLDS:
+        sizes = np.minimum(sizes, rng.permutation(_STEP_CAPS))
     proposals = [
-        setup.kernel.propose(reference, latent[fold], walk.step_size, rng)
-        for reference, fold in zip(
-            walk.references, folds(len(latent), len(walk.references)), strict=True
+        setup.kernel.propose(reference, latent[fold], float(size), rng)
+        for reference, fold, size in zip(
+            walk.references, folds(len(latent), len(sizes)), sizes, strict=True
         )
     ]
     proposed, log_ratio = (np.concatenate(parts) for parts in zip(*proposals, strict=True))
