@@ -90,7 +90,7 @@ def _run(options: argparse.Namespace) -> int:
 def _calibrate(options: argparse.Namespace) -> int:
     path = options.results / "calibration.jsonl"
     done = {(row["seed"], row["method"]) for row in rows.read(path)}
-    trials = [t for t in product(range(options.trials), ("default", "emulator")) if t not in done]
+    trials = [t for t in product(range(options.trials), calibration.METHODS) if t not in done]
     jobs = [partial(calibration.trial, method, seed) for seed, method in trials]
     return grid.run_jobs(jobs, path, options.workers)
 

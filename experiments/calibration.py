@@ -3,12 +3,13 @@
 import warnings
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import sktorch
 from experiments.problems.benchmark import Array
 from experiments.rows import Row
 
+METHODS = ("exact", "default", "emulator")
 TIMES, NOISE = np.linspace(0.2, 3, 8), 0.15
 PRIOR = sktorch.Prior(
     {"amplitude": stats.halfnorm(), "rate": stats.lognorm(0.6), "floor": stats.norm(0, 0.5)}
@@ -23,6 +24,12 @@ def trial(method: str, seed: int) -> Row:
     """The share of the samples below the truth, for each parameter."""
     truth = PRIOR.sample(1, seed=10_000 + seed)
     data = decay(truth)[0] + NOISE * np.random.default_rng([seed, 1]).standard_normal(len(TIMES))
+    row = {"method": method, "seed": seed}
+    if method == "exact":
+        draws = PRIOR.sample(10**6, seed=seed)
+        weights = special.softmax(-0.5 * np.sum(((decay(draws) - data) / NOISE) ** 2, axis=1))
+        enough = bool(weights @ weights < 1 / 100)
+        return row | {"ranks": weights @ (draws < truth), "converged": enough, "calls": len(draws)}
     likelihood = sktorch.Likelihood(decay, data, noise_std=NOISE, vectorize=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sktorch.SktorchWarning)
@@ -30,10 +37,4 @@ def trial(method: str, seed: int) -> Row:
             progress=False
         )
     ranks = np.mean(result.samples < truth, axis=0)
-    return {
-        "method": method,
-        "seed": seed,
-        "ranks": ranks,
-        "converged": result.converged,
-        "calls": result.n_calls,
-    }
+    return row | {"ranks": ranks, "converged": result.converged, "calls": result.n_calls}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments import rows
+from experiments import calibration, rows
 from experiments.methods.case import Case
 from experiments.problems import PAPER_PROBLEMS
 from experiments.published import published
@@ -190,7 +190,7 @@ def _growth(runs: list[Row]) -> Table:
 
 def _calibration(trials: list[Row]) -> Table:
     yield ["Method", "Data sets", "Converged", "Calls", "68% intervals", "95% intervals"]
-    for method in ("default", "emulator"):
+    for method in calibration.METHODS:
         if group := rows.select(trials, method=method):
             distance = 2 * np.abs(np.array([row["ranks"] for row in group]) - 0.5)
             covered = [
