@@ -85,6 +85,20 @@ def test_dask_with_a_worker_killed_mid_batch(client, serial, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_dask_cluster_that_starts_without_workers(adaptive, serial):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        if adaptive:
+            cluster.adapt(minimum=0, maximum=2, wait_count=100)
+        else:
+            threading.Timer(1, cluster.scale, [2]).start()
+        assert_identical(run(pool=client), serial)
+
+
 def test_mpi(serial, tmp_path):
     source = """
         import known

@@ -73,11 +73,11 @@ class _Job:
 
     def run_on(self, pool: Pool, deadline: float, on_progress: Callable[[], None]) -> None:
         running: dict[Future[Reply], Array] = {}
-        slots = pool.slots
         try:
             while running or (self.queue and time.monotonic() < deadline):
                 if time.monotonic() >= deadline:
                     running = {f: rows for f, rows in running.items() if not f.cancel()}
+                slots = pool.slots
                 while self.queue and len(running) < slots and time.monotonic() < deadline:
                     rows = self.queue.popleft()
                     running[_submit(pool, self.values[rows], self.unanswered[rows].any())] = rows

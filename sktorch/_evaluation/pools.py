@@ -6,6 +6,7 @@ that lacks it sends its task back unanswered, to be sent again with the model.
 
 import os
 import sys
+import time
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -52,18 +53,40 @@ class Pool:
 
 
 class _Dask(Pool):
+    """Names the least loaded worker for each task. Dask's own choice often costs an extra wave."""
+
     def __init__(self, client: Any, model: Model) -> None:
-        super().__init__(client.get_executor(pure=False), model)
-        self.client = client
+        super().__init__(client, model)
+        self._threads: dict[str, int] = {}
+        self._recount_at = 0.0
+        self._sent: dict[str, list[Future[Reply]]] = {}
         client.run(run_task, (Parcel(self.packing, True), np.empty(0)), on_error="ignore")
 
     @property
     def size(self) -> int | None:
-        return sum(self.client.nthreads().values())
+        if time.monotonic() >= self._recount_at:  # workers come and go during a round
+            self._threads, self._recount_at = self.pool.nthreads(), time.monotonic() + 1
+        return sum(self._threads.values())
 
     @property
     def slots(self) -> int:
-        return sys.maxsize  # an adaptive cluster grows only when it sees a queue
+        # A second task per thread hides the time in transit.
+        return sys.maxsize if self._adapts else 2 * (self.size or 1)
+
+    @property
+    def _adapts(self) -> bool:
+        """Such a cluster grows only when it sees a queue."""
+        return bool(getattr(self.pool.cluster, "_adaptive", None))
+
+    def submit(self, values: Array, with_model: bool) -> Future[Reply]:
+        job, options = (Parcel(self.packing, with_model), values), {"pure": False}
+        if self._adapts or not self._threads:
+            return self.pool.get_executor(**options).submit(run_task, job)
+        self._sent = {w: [f for f in self._sent.get(w, []) if not f.done()] for w in self._threads}
+        worker = min(self._sent, key=lambda w: len(self._sent[w]) / self._threads[w])
+        executor = self.pool.get_executor(workers=[worker], allow_other_workers=True, **options)
+        self._sent[worker].append(executor.submit(run_task, job))
+        return self._sent[worker][-1]
 
 
 class _Map(Pool):
