@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
@@ -47,8 +48,11 @@ def _timed(
 
 
 def workers() -> Row:
-    serial, parallel = (_timed(_busy(0.02), 2048, pool=pool)[0] for pool in (None, 2))
-    return {"serial_seconds": serial, "parallel_seconds": parallel, "speed_up": serial / parallel}
+    serial = _timed(_busy(0.02), 2048)[0]
+    psutil.cpu_times_percent()
+    parallel = _timed(_busy(0.02), 2048, pool=2)[0]
+    stolen = getattr(psutil.cpu_times_percent(), "steal", 0) / 100  # by a virtual machine's host
+    return {"serial_seconds": serial, "speed_up": serial / parallel, "stolen": stolen}
 
 
 def dask() -> Row:
@@ -68,11 +72,17 @@ def dask() -> Row:
 
 
 def checkpoint() -> Row:
+    """Compares the time outside the model, whose own wall time varies by more than the effect."""
+    _timed(_busy(0), 2560)  # so that imports count against neither
+    plain_seconds, plain = _timed(_busy(0.01), 2560)
     with tempfile.TemporaryDirectory() as folder:
-        plain, saved = (
-            _timed(_busy(0.01), 2560, checkpoint=p)[0] for p in (None, Path(folder, "run.db"))
-        )
-    return {"plain_seconds": plain, "saved_seconds": saved, "overhead": saved / plain - 1}
+        saved_seconds, saved = _timed(_busy(0.01), 2560, checkpoint=Path(folder, "run.db"))
+    extra = saved_seconds - saved.seconds["model"] - (plain_seconds - plain.seconds["model"])
+    return {
+        "plain_seconds": plain_seconds,
+        "saved_seconds": saved_seconds,
+        "overhead": extra / plain_seconds,
+    }
 
 
 def kills() -> Row:

@@ -224,10 +224,13 @@ _MACHINERY = {
     ),
     "workers": (
         "A 20 ms CPU-bound model on ``pool=2``, 2,048 calls",
-        "{speed_up:.2f} times faster",
+        "{speed_up:.2f} times faster, while the host withheld {stolen:.0%} of the CPU time",
     ),
     "dask": ("64 Dask threads on a model that sleeps 1 s", "{busy:.0%} busy during rounds"),
-    "checkpoint": ("Checkpoints for a 10 ms model, 2,560 calls", "{overhead:+.1%} wall time"),
+    "checkpoint": (
+        "Checkpoints for a 10 ms model, 2,560 calls",
+        "{overhead:+.1%}, spent outside the model",
+    ),
     "kills": (
         "SIGKILLs at random moments",
         "{kills} kills, {kills_in_writes} inside writes; identical samples: {identical}; "
