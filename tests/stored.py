@@ -23,6 +23,14 @@ def jittery(x):
     return forward(x) + 3 * np.random.default_rng().standard_normal(3)
 
 
+def funnelled(x):
+    return forward(x * np.exp(2 * x[..., 1:2]))
+
+
+def plain(x):
+    return stats.norm.logpdf(DATA, forward(x), 0.3).sum(axis=-1)
+
+
 class Shifted(sktorch.Emulator):
     """A linear fit with an offset that never improves."""
 
@@ -52,6 +60,15 @@ SCRIPTS = {
     "reheat": (forward, False, {"emulator": Shifted()}),
     "handover": (forward, False, {"emulator": Shifted()}),
 }
+_EARLIER = np.random.default_rng(0).standard_normal((40, 2))
+#: Those of what format 2 added.
+SCRIPTS |= {
+    "reuse": (forward, False, {"emulator": TINY, "reuse": (_EARLIER, forward(_EARLIER))}),
+    "search": (forward, False, {"emulator": TINY, "search": 64}),
+    "start": (forward, True, {"emulator": TINY, "start": {"a": 0.8, "b": 0.5}}),
+    "plain": (plain, False, {"emulator": TINY}),
+    "guided": (funnelled, True, {"preconditioner": sktorch.FlowPreconditioner()}),
+}
 
 
 def sampler(name, path, wrap=lambda model: model):
@@ -59,6 +76,8 @@ def sampler(name, path, wrap=lambda model: model):
     prior = {"a": stats.norm(), "b": stats.norm()}
     prior |= {"sigma": stats.lognorm(0.3, scale=0.3)} if unknown else {}
     likelihood = sktorch.Likelihood(wrap(model), DATA, noise_std="sigma" if unknown else 0.3)
+    if model is plain:
+        likelihood = sktorch.Likelihood.from_log_likelihood(wrap(model))
     options = {"n_particles": 32, "preconditioner": AFFINE} | options
     return sktorch.Sampler(prior, likelihood, seed=0, checkpoint=path, **options)
 
@@ -67,5 +86,6 @@ def truth(name):
     model, unknown, _ = SCRIPTS[name]
     draws = np.random.default_rng(0).standard_normal((10**6, 2 + unknown))
     draws[:, 2:] = 0.3 * np.exp(0.3 * draws[:, 2:])
-    terms = stats.norm.logpdf(DATA, model(draws), draws[:, 2:] if unknown else 0.3)
+    outputs = (forward if model is plain else model)(draws)
+    terms = stats.norm.logpdf(DATA, outputs, draws[:, 2:] if unknown else 0.3)
     return Weighted(draws, np.nan_to_num(terms.sum(axis=1), nan=-np.inf))

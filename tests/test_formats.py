@@ -15,6 +15,7 @@ import sktorch
 from sktorch._storage import schema
 
 DATA = Path(__file__).parent / "data"
+VERSION_1 = json.loads((DATA / "v1-checkpoints.json").read_text())
 VERSION_2 = json.loads((DATA / "v2-files.json").read_text())
 
 
@@ -73,19 +74,22 @@ def test_result_opens_whole(version):
     assert result.history[-1]["stage"] == ("posterior" if version == 1 else "exact")
 
 
-@pytest.mark.parametrize("name", stored.SCRIPTS)
+@pytest.mark.parametrize("name", VERSION_1)
 def test_version_1_checkpoint_of_every_stage_opens_whole_and_resumes(name, tmp_path):
     path = shutil.copy(DATA / f"v1-{name}-checkpoint.db", tmp_path)
     before = sktorch.Result.load(path)
-    expected = json.loads((DATA / "v1-checkpoints.json").read_text())[name]
-    assert facts(before) == pytest.approx(expected)
+    assert facts(before) == pytest.approx(VERSION_1[name])
     model = Counted(stored.SCRIPTS[name][0])
     result = quietly(stored.sampler(name, path, lambda _: model))
     assert result.n_calls == before.n_calls + len(model.seen) == sktorch.Result.load(path).n_calls
-    if name in ("probe", "halted", "uncorrected"):
-        assert ("kernel=None" if name == "uncorrected" else "stochastic") in result.warnings[0]
+    assert_ending(result, name)
+
+
+def assert_ending(result, script):
+    if script in ("probe", "halted", "uncorrected"):
+        assert ("kernel=None" if script == "uncorrected" else "stochastic") in result.warnings[0]
     else:
-        assert_posterior(result, stored.truth(name))
+        assert_posterior(result, stored.truth(script))
 
 
 @pytest.mark.parametrize("name", [name for name in VERSION_2 if name != "result"])
@@ -96,7 +100,7 @@ def test_version_2_checkpoint_opens_whole_and_resumes(name, tmp_path):
     model = Counted(stored.SCRIPTS[script][0])
     result = quietly(stored.sampler(script, path, lambda _: model))
     assert result.n_calls == before.n_calls + len(model.seen)
-    assert_posterior(result, stored.truth(script))
+    assert_ending(result, script)
 
 
 def test_every_field_of_a_stored_class_has_a_stored_name():
