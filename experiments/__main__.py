@@ -2,18 +2,21 @@
 
 import argparse
 import sys
+import tempfile
 from functools import partial
 from itertools import product
 from pathlib import Path
 
 import sktorch
-from experiments import calibration, grid, loop, rows
+from experiments import battery, calibration, grid, loop, rows
+from experiments.jobs import run_jobs
 from experiments.machinery import MEASUREMENTS
 from experiments.methods import METHODS
 from experiments.methods.case import Case
 from experiments.methods.ours import PAPER_METHODS
 from experiments.problems import PAPER_PROBLEMS, PROBLEMS
 from experiments.problems.benchmark import Benchmark
+from experiments.problems.fields import FIELD_MODELS
 from experiments.problems.lynx_hare import lynx_hare
 from experiments.problems.real import PETAB_MODELS
 from experiments.suites import OURS, SUITES, TRUSTED, trust_cases
@@ -26,24 +29,35 @@ def _parser() -> argparse.ArgumentParser:
         "run", help="run suites or any part of the grid, skipping what is done"
     )
     run.add_argument("--suite", nargs="+", default=[], choices=SUITES)
-    run.add_argument(
-        "--problem", nargs="+", default=[], choices=[*PROBLEMS, "lynx-hare", *PETAB_MODELS]
-    )
+    problems = [*PROBLEMS, "lynx-hare", *PETAB_MODELS, *FIELD_MODELS]
+    run.add_argument("--problem", nargs="+", default=[], choices=problems)
     run.add_argument("--method", nargs="+", default=["default"], choices=METHODS)
     run.add_argument("--size", nargs="+", type=int, default=[None], help="particles per parameter")
     run.add_argument("--steps", nargs="+", default=["fixed"], choices=["fixed", "adaptive"])
     run.add_argument("--seeds", type=int, default=3, help="how many, from 0")
     run.add_argument("--n-effective", type=int, default=500)
-    run.add_argument("--counts", type=Path, help="the CSV for lynx-hare")
-    run.add_argument("--petab", type=Path, help="the folder of PEtab models, for boehm and crauste")
-    run.add_argument("--time-cap", type=float, default=900, help="seconds per run")
+    run.add_argument("--time-cap", type=float, default=900, help="CPU seconds per run")
     run.set_defaults(action=_run)
+
+    varied = commands.add_parser("battery", help="judge the method on varied real fits and traps")
+    varied.add_argument("--quick", action="store_true", help="a part, in under five minutes")
+    varied.add_argument("--problem", nargs="+", choices=battery.BATTERY)
+    varied.add_argument("--method", nargs="+", choices=OURS)
+    varied.add_argument("--seeds", type=int, help="how many, from 0: 3, or 1 with --quick")
+    varied.add_argument("--time-cap", type=float, help="CPU seconds per run")
+    varied.add_argument("--results", type=Path, help="by default --quick stores no rows")
+    varied.add_argument("--workers", type=int, default=2, help="runs at once")
+    varied.set_defaults(action=_battery)
+    for command in (run, varied):
+        command.add_argument("--counts", type=Path, help="the CSV for lynx-hare")
+        command.add_argument("--petab", type=Path, help="the folder of PEtab models")
+        command.add_argument("--fields", type=Path, help="the folder of battery, climate and lipid")
 
     trust = commands.add_parser("trust", help="count how often converged means right")
     trust.add_argument("--problem", nargs="+", default=TRUSTED, choices=TRUSTED)
     trust.add_argument("--method", nargs="+", default=OURS, choices=OURS)
     trust.add_argument("--seeds", type=int, help="how many, from 0; fewer for the costly problems")
-    trust.add_argument("--time-cap", type=float, default=400, help="seconds per run")
+    trust.add_argument("--time-cap", type=float, default=400, help="CPU seconds per run")
     trust.set_defaults(action=_trust)
     again = commands.add_parser("loop", help="measure reuse, and a start from a published fit")
     again.add_argument("--seeds", type=int, default=3)
@@ -88,10 +102,6 @@ def _cases(options: argparse.Namespace) -> list[Case]:
             chosen.append(Case(problem, method, seed, size, None, options.n_effective))
     if not chosen:
         raise ValueError("Give --suite or --problem.")
-    if options.counts is None and any(case.problem == "lynx-hare" for case in chosen):
-        raise ValueError("lynx-hare needs --counts, the path of its CSV.")
-    if options.petab is None and any(case.problem in PETAB_MODELS for case in chosen):
-        raise ValueError("boehm and crauste need --petab, the folder that holds their folders.")
     return chosen
 
 
@@ -99,12 +109,34 @@ def _complete(cases: list[Case], path: Path, files: grid.Files, options: argpars
     done = {grid.case_of(row) for row in rows.read(path)}
     waiting = [case for case in dict.fromkeys(cases) if case not in done]
     jobs = [partial(grid.run_case, case, options.time_cap, files) for case in waiting]
-    return grid.run_jobs(jobs, path, options.workers)
+    return run_jobs(jobs, path, options.workers)
 
 
 def _run(options: argparse.Namespace) -> int:
-    files = grid.Files(options.counts, options.petab)
-    return _complete(_cases(options), options.results / "runs.jsonl", files, options)
+    files, cases = grid.Files(options.counts, options.petab, options.fields), _cases(options)
+    for case in cases:
+        if option := files.lacking(case.problem):
+            raise ValueError(f"{case.problem} needs {option}, the path of a third party's files.")
+    return _complete(cases, options.results / "runs.jsonl", files, options)
+
+
+def _battery(options: argparse.Namespace) -> int:
+    files, quick = grid.Files(options.counts, options.petab, options.fields), options.quick
+    problems = options.problem or (battery.QUICK if quick else battery.BATTERY)
+    for problem in filter(files.lacking, problems):
+        print(f"{problem} is left out, as it needs {files.lacking(problem)}.")
+    cases = battery.cases(
+        [problem for problem in problems if not files.lacking(problem)],
+        options.method or battery.METHODS[: 1 if quick else None],
+        options.seeds or (1 if quick else 3),
+    )
+    options.time_cap = options.time_cap or (battery.QUICK_CAP if quick else battery.CAP)
+    with tempfile.TemporaryDirectory() as scratch:
+        path = (options.results or (Path(scratch) if quick else rows.RESULTS)) / "battery.jsonl"
+        failed = _complete(cases, path, files, options)
+        for line in battery.table([row for row in rows.read(path) if grid.case_of(row) in cases]):
+            print("{:<18}{:<11}{:>6}{:>12}{:>7}{:>8}{:>8}{:>8}{:>14}".format(*line))
+    return failed
 
 
 def _trust(options: argparse.Namespace) -> int:
@@ -129,7 +161,7 @@ def _loop(options: argparse.Namespace) -> int:
     jobs = [partial(loop.passes, *case) for case in cases]
     if options.petab and ("crauste", 0) not in done:
         jobs.append(partial(loop.from_published_fit, options.petab, 0))
-    return grid.run_jobs(jobs, path, options.workers)
+    return run_jobs(jobs, path, options.workers)
 
 
 def _calibrate(options: argparse.Namespace) -> int:
@@ -137,7 +169,7 @@ def _calibrate(options: argparse.Namespace) -> int:
     done = {(row["seed"], row["method"]) for row in rows.read(path)}
     trials = [t for t in product(range(options.trials), calibration.METHODS) if t not in done]
     jobs = [partial(calibration.trial, method, seed) for seed, method in trials]
-    return grid.run_jobs(jobs, path, options.workers)
+    return run_jobs(jobs, path, options.workers)
 
 
 def _reference(options: argparse.Namespace) -> int:
@@ -148,7 +180,7 @@ def _reference(options: argparse.Namespace) -> int:
         for name in (*PAPER_PROBLEMS, "rough")
         if name not in done
     ]
-    return grid.run_jobs(jobs, path, options.workers)
+    return run_jobs(jobs, path, options.workers)
 
 
 def _measure(options: argparse.Namespace) -> None:

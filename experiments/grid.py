@@ -1,23 +1,20 @@
-"""Running cases, each in a fresh process on one thread, and measuring all methods alike."""
+"""Running a case, and measuring all methods alike."""
 
-import multiprocessing
 import re
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from experiments import rows
-from experiments.methods import METHODS
+from experiments.jobs import CapReached, cpu_cap
+from experiments.methods import METHODS, ours
 from experiments.methods.case import Answer, Case
 from experiments.problems import FIELDS, PROBLEMS
-from experiments.problems.benchmark import Array, Benchmark, is_right
+from experiments.problems.benchmark import Array, Benchmark, is_right, is_right_but_for_tails
+from experiments.problems.fields import FIELD_MODELS
 from experiments.problems.lynx_hare import lynx_hare
 from experiments.problems.real import PETAB_MODELS, petab_model
 from experiments.problems.shapes import mode_weights
@@ -26,6 +23,7 @@ from experiments.reference import draw_posterior, long_chains, with_new_data
 from sktorch._numerics.chains import effective_size
 
 MANY_WORKERS = 256
+_OVERRUN = 10
 SCALES = {"reaction": [1, 2], "heat": [0, 2], "field": [0, 1], "gravity": [1]}
 _PICTURED = ("default", "emulator", "eki")
 
@@ -68,6 +66,13 @@ class Files:
 
     counts: Path | None = None
     petab: Path | None = None
+    fields: Path | None = None
+
+    def lacking(self, problem: str) -> str | None:
+        """The option that ``problem`` needs, if it was not given."""
+        users = {"counts": ["lynx-hare"], "petab": PETAB_MODELS, "fields": FIELD_MODELS}
+        needed = (name for name, problems in users.items() if problem in problems)
+        return next((f"--{name}" for name in needed if getattr(self, name) is None), None)
 
 
 def make_problem(case: Case, files: Files) -> Benchmark:
@@ -77,6 +82,9 @@ def make_problem(case: Case, files: Files) -> Benchmark:
     if case.problem in PETAB_MODELS:
         assert files.petab is not None
         return petab_model(case.problem, files.petab)
+    if case.problem in FIELD_MODELS:
+        assert files.fields is not None
+        return FIELD_MODELS[case.problem](files.fields / case.problem)
     if case.problem in TRAPS:
         return TRAPS[case.problem](case.data_seed or 0)
     problem = PROBLEMS[case.problem]()
@@ -91,9 +99,12 @@ def run_case(case: Case, time_cap: float, files: Files) -> rows.Row:
         _reset_peak_memory(),
         time.process_time(),
     )
+    # Other samplers are told the cap, and stop at the end of a step with what they have.
+    cap = time_cap if case.method in ours.NAMES else _OVERRUN * time_cap
     try:
-        answer = METHODS[case.method](replace(problem, forward=meter), case, time_cap)
-    except TimeoutError:
+        with cpu_cap(cap, asdict(case) | {"reached_cap": True}):
+            answer = METHODS[case.method](replace(problem, forward=meter), case, time_cap)
+    except (CapReached, TimeoutError):
         answer = None
     row = asdict(case) | {
         "dim": problem.prior.dim,
@@ -111,6 +122,11 @@ def _judged(problem: Benchmark, case: Case, answer: Answer) -> rows.Row:
     if "mean" in reference:
         row |= problem.bias(answer.samples, answer.weights)
         row["right"] = is_right(row)
+    if "draws" in reference and not row["right"]:
+        compared = (problem.compared or problem.with_logs)(answer.samples)
+        row["faint_tail"] = is_right_but_for_tails(compared, reference["draws"])
+    if "best" in reference and "log_likelihood" in row:
+        row["right"] = row["log_likelihood"] > reference["best"] - problem.prior.dim
     if "tail" in reference:
         column, edge, low, high = reference["tail"]
         row["tail"] = np.average(answer.samples[:, column] > edge, weights=answer.weights)
@@ -167,26 +183,3 @@ def check_reference(name: str) -> rows.Row:
 
 def case_of(row: rows.Row) -> Case:
     return Case(**{field.name: row[field.name] for field in fields(Case)})
-
-
-def run_jobs(jobs: Sequence[Callable[[], rows.Row]], path: Path, workers: int) -> int:
-    """Append each job's row to ``path`` as it finishes. Returns how many failed."""
-    context, failed = multiprocessing.get_context("forkserver"), 0
-    context.set_forkserver_preload(["torch._dynamo", "experiments.grid"])  # imports are not timed
-    with ProcessPoolExecutor(workers, context, max_tasks_per_child=1) as pool:
-        futures = {pool.submit(_on_one_thread, job): job for job in jobs}
-        try:
-            for future in tqdm(as_completed(futures), total=len(futures), unit="run"):
-                if error := future.exception():
-                    tqdm.write(f"{futures[future]} failed: {error!r}")
-                    failed += 1
-                else:
-                    rows.append(path, future.result())
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return failed
-
-
-def _on_one_thread(job: Callable[[], rows.Row]) -> rows.Row:
-    with threadpool_limits(1):
-        return job()

@@ -3,6 +3,8 @@
 import warnings
 from typing import Any
 
+import numpy as np
+
 import sktorch
 from experiments.methods.case import Answer, Case
 from experiments.problems.benchmark import Benchmark
@@ -45,19 +47,26 @@ def _parts(case: Case) -> dict[str, Any]:
 def run(problem: Benchmark, case: Case, time_cap: float) -> Answer:
     n_particles = case.size * problem.prior.dim if case.size else case.n_particles
     sampler = sktorch.Sampler(
-        problem.prior, problem.likelihood, n_particles=n_particles, seed=case.seed, **_parts(case)
+        problem.prior,
+        problem.likelihood,
+        n_particles=n_particles,
+        start=problem.start,
+        seed=case.seed,
+        **_parts(case),
     )
     n_effective = 0 if case.steps else case.n_effective
+    ends: list[int] = []  # the calls so far, after each round
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sktorch.SktorchWarning)
         result = sampler.run(
             n_effective=n_effective,
             tolerance=TOLERANCE if case.method == "tolerance" else None,
             max_calls=case.max_calls,
-            max_time=time_cap,
             progress=False,
+            callback=lambda status: ends.append(status.n_calls),
         )
     last = result.history[-1]
+    learned = [row for row in result.history if (row["stage"], last["stage"]) == ("learn", "exact")]
     details = {
         "converged": result.converged,
         "reached_posterior": last["beta"] == 1,
@@ -71,5 +80,9 @@ def run(problem: Benchmark, case: Case, time_cap: float) -> Answer:
         "log_evidence_error": result.log_evidence_error,
         "last_stage": last["stage"],
         "acceptance": last.get("acceptance"),
+        "log_likelihood": np.median(result.log_likelihood),
+        "exact_calls": result.n_calls - learned[-1]["n_calls"] if learned else None,
+        "exact_rounds": sum(calls > learned[-1]["n_calls"] for calls in ends) if learned else None,
+        "error": learned[-1]["emulator_error"] if learned else None,
     }
     return Answer(result.samples, details=details)

@@ -1,8 +1,9 @@
 """The benchmark problems, by name."""
 
 from collections.abc import Callable
+from functools import partial
 
-from experiments.problems import darcy, gravity, heat, reaction, real, shapes, traps
+from experiments.problems import darcy, gravity, heat, nist, reaction, real, shapes, traps
 from experiments.problems.benchmark import Benchmark
 
 PROBLEMS: dict[str, Callable[[], Benchmark]] = {
@@ -16,6 +17,7 @@ PROBLEMS: dict[str, Callable[[], Benchmark]] = {
     "hymod-plain": real.hymod_plain,
     "hd164922": real.hd164922,
     **traps.TRAPS,
+    **{name: partial(nist.nist, name) for name in nist.MODELS},
     "modes": shapes.modes,
     "banana": shapes.banana,
     "funnel": shapes.funnel,

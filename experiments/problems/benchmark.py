@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
+from scipy import special, stats
 
 import sktorch
 
@@ -32,6 +32,8 @@ class Benchmark:
     #: From samples to the quantities of the reference, if those are not as above.
     compared: Callable[[Array], Array] | None = None
     plain: bool = False  #: whether the sampler sees only the log-likelihood
+    start: dict[str, float] | None = None  #: a fit to begin from
+    noise_argument: str = "noise_std"  #: of ``Likelihood``, which ``noise_std`` is given as
 
     @property
     def prior(self) -> sktorch.Prior:
@@ -41,7 +43,8 @@ class Benchmark:
     def likelihood(self) -> sktorch.Likelihood:
         if self.plain:
             return sktorch.Likelihood.from_log_likelihood(self.log_likelihood, vectorize=True)
-        return sktorch.Likelihood(self.forward, self.data, noise_std=self.noise_std, vectorize=True)
+        noise = {self.noise_argument: self.noise_std}
+        return sktorch.Likelihood(self.forward, self.data, vectorize=True, **noise)
 
     def log_likelihood(self, values: Array) -> Array:
         std = self.noise_std
@@ -98,6 +101,16 @@ class Benchmark:
         }
 
 
+def is_right_but_for_tails(samples: Array, draws: Array) -> bool:
+    """Without the outer 1% on each side of each parameter, of both."""
+    found, true = (stats.trimboth(points, 0.01) for points in (samples, draws))
+    shifts = np.abs(found.mean(axis=0) - true.mean(axis=0)) / true.std(axis=0)
+    widths = found.std(axis=0) / true.std(axis=0)
+    return is_right(
+        {"worst_shift": shifts.max(), "narrowest": widths.min(), "widest": widths.max()}
+    )
+
+
 def is_right(bias: dict[str, Any]) -> bool:
     """No mean is off by a quarter of a standard deviation, and no width by more than a fifth."""
     return bool(bias["worst_shift"] <= 0.25 and bias["narrowest"] >= 0.8 and bias["widest"] <= 1.25)
@@ -113,6 +126,17 @@ def stored(name: str, distributions: Any, forward: Callable[[Array], Array]) -> 
     arrays = load(name)
     reference = {key: arrays[key][()] for key in (*MOMENTS, "log_evidence")}
     return Benchmark(distributions, forward, arrays["data"], float(arrays["noise_std"]), reference)
+
+
+def uniform_within(arrays: dict[str, Array]) -> dict[str, Any]:
+    pairs = zip(arrays["names"].tolist(), arrays["bounds"], strict=True)
+    return {name: stats.uniform(low, high - low) for name, (low, high) in pairs}
+
+
+def with_draws(arrays: dict[str, Array]) -> dict[str, Any]:
+    """A reference in natural units."""
+    reference = {key: arrays[key][()] for key in ("mean", "var", "draws", "log_evidence")}
+    return {key: value for key, value in reference.items() if np.isfinite(value).all()}
 
 
 def cell_centres(n: int) -> Array:

@@ -15,7 +15,16 @@ from experiments.problems.benchmark import Array, Benchmark, load
 from sktorch import from_petab
 from sktorch._errors import import_extra
 
-PETAB_MODELS = {"boehm": "Boehm_JProteomeRes2014", "crauste": "Crauste_CellSystems2017"}
+PETAB_MODELS = {
+    "boehm": "Boehm_JProteomeRes2014",
+    "crauste": "Crauste_CellSystems2017",
+    "crauste-fit": "Crauste_CellSystems2017",  # begun from its published fit
+    "rahman": "Rahman_MBS2016",
+    "armistead": "Armistead_CellDeathDis2024",
+    "sneyd": "Sneyd_PNAS2002",
+}
+#: For those without a reference, the log-likelihood of the published fit.
+_PUBLISHED = {"Crauste": -191.0, "Rahman": -21.2, "Armistead": 301.9, "Sneyd": 319.8}
 
 
 def _reference(name: str) -> dict[str, Any]:
@@ -107,16 +116,19 @@ def petab_model(name: str, folder: Path) -> Benchmark:
     """``folder`` holds the Benchmarking-Initiative's PEtab problems, each in a folder."""
     model = PETAB_MODELS[name]
     prior, likelihood = from_petab(folder / model / f"{model}.yaml")
-    predict, noise, data = likelihood._forward, likelihood._noise[0][1], likelihood._data
+    predict, (kind, noise), data = likelihood._forward, likelihood._noise[0], likelihood._data
     assert data is not None
-    bounds = zip(prior.names, prior.bounds, strict=True)
+    bounds, best = zip(prior.names, prior.bounds, strict=True), _PUBLISHED.get(model.split("_")[0])
+    by_row = kind == "noise_std" and callable(noise)
     return Benchmark(
         {name: stats.uniform(low, high - low) for name, (low, high) in bounds},
         lambda x: np.array([predict(row) for row in x]),
         data,
-        (lambda x: np.array([noise(row) for row in x])) if callable(noise) else noise,
-        _reference(name) if name == "boehm" else {},
+        (lambda x: np.array([noise(row) for row in x])) if by_row else noise,
+        {"best": best - likelihood._log_jacobian} if best else _reference(name),
         compared=np.asarray,
+        start=published_fit(name, folder) if name.endswith("-fit") else None,
+        noise_argument=kind,
     )
 
 

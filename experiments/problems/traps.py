@@ -14,7 +14,7 @@ from scipy import special, stats
 from experiments.problems.benchmark import Array, Benchmark, load
 
 _NODES = {1: 60_000, 2: 300}  # per named parameter
-_CHUNK = 2000
+_CHUNK, _DRAWS = 2000, 10_000
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,13 @@ class Trap:
         weights = special.softmax(log_mass)
         first, second = weights @ np.c_[grid, mean], weights @ np.c_[grid**2, var + mean**2]
         log_evidence = special.logsumexp(log_mass) - np.log(len(grid))
-        return {"mean": first, "var": second - first**2, "log_evidence": log_evidence}
+        rng = np.random.default_rng(0)
+        chosen = rng.choice(len(grid), _DRAWS, p=weights)
+        within = grid[chosen] + rng.uniform(-0.5, 0.5, (_DRAWS, k)) / nodes
+        # Each column is a draw of its own marginal.
+        draws = np.c_[within, rng.normal(mean[chosen], np.sqrt(var[chosen]))]
+        moments = {"mean": first, "var": second - first**2}
+        return moments | {"log_evidence": log_evidence, "draws": draws}
 
     def _given(self, named: Array, data: Array) -> tuple[Array, Array, Array]:
         """The log evidence, and the mean and variance of c."""
