@@ -123,12 +123,18 @@ class Run:
         for note in notes:
             self._set(self.state.noting(note), self._work[1])
 
+    def prepare(self) -> None:
+        """Take one step toward the next batch."""
+        if self._holding and stages.trains_next(self.state.phase):
+            self.save()
+        elif self._holding:
+            self.offer()
+        self._step(lambda: rounds.propose(self.setup, self.state))
+
     def advance(self) -> bool:
         """Make sure that a batch is pending. False if the run is finished instead."""
-        if self.state.pending is None and not self.finished:
-            if self._holding and stages.trains_next(self.state.phase):
-                self.save()
-            self._step(lambda: rounds.propose(self.setup, self.state))
+        while self.state.pending is None and not self.finished:
+            self.prepare()
         return not self.finished
 
     def absorb(self) -> None:

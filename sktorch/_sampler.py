@@ -32,10 +32,13 @@ from sktorch._problem.likelihood import Likelihood
 from sktorch._problem.prior import Prior
 from sktorch._problem.problem import Problem
 from sktorch._progress import Progress, Status, forecast, status_of
+from sktorch._pulse import OutOfTime, listening
 from sktorch._results.result import Result
 from sktorch._run import Run
 from sktorch._settings import make_setup
 from sktorch._types import Array
+
+_GRACE = 5.0  # seconds past max_time, in which a step of our own may still finish
 
 
 class Sampler:
@@ -152,7 +155,8 @@ class Sampler:
             tolerance: With the emulator, stop at its own samples once fresh calls show that no
                 mean of theirs is off by more than this many standard deviations.
             max_calls: No round starts that would take the whole run's calls past this.
-            max_time: No model call starts later than this many seconds from now.
+            max_time: No model call starts later than this many seconds from now, and our own
+                computing stops within a few more.
             progress: Show a bar on a terminal, or a line now and then in a log.
             callback: Called with a :class:`Status` after each round. Returning True stops the run.
         """
@@ -167,6 +171,8 @@ class Sampler:
                 stopped = self._loop(evaluator, budget, deadline, display, callback)
             except KeyboardInterrupt:
                 stopped = "an interrupt"
+            except OutOfTime:
+                stopped = "max_time"
             finally:
                 display.close(self._run.state)
                 self._run.save()  # before the workers are stopped, which may take a while
@@ -189,7 +195,18 @@ class Sampler:
             run.offer()
             display.count(run.state, run.outcome)
 
-        while run.advance():
+        def on_pulse() -> None:
+            display.show(run.state)
+            if time.monotonic() > deadline + _GRACE:
+                raise OutOfTime
+
+        while not run.finished:
+            if run.state.pending is None:
+                if time.monotonic() > deadline:
+                    return "max_time"
+                with listening(on_pulse):
+                    run.prepare()
+                continue
             if run.calls_after_round > max_calls:
                 return "max_calls"
             start, waiting = time.monotonic(), np.sum(~run.outcome.finished)
@@ -201,7 +218,8 @@ class Sampler:
                 self._give_notes(forecast(run.setup, (time.monotonic() - start) / max(waiting, 1)))
             if not run.outcome.finished.all():
                 return "max_time"
-            run.absorb()
+            with listening(on_pulse):
+                run.absorb()
             display.show(run.state)
             self._give_notes(run.state.notes)
             if callback is not None and callback(status_of(run.state)) in (True,):

@@ -1,6 +1,7 @@
 import time
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -22,9 +23,11 @@ from scipy import special, stats
 from test_prior import Triangle
 
 import sktorch
-from sktorch._emulation import accuracy, delayed_acceptance
-from sktorch._emulation.learners import choice
+from sktorch._emulation import accuracy, weighing
+from sktorch._emulation import emulator as emulator_module
+from sktorch._emulation.doubt import Doubt
 from sktorch._emulation.learners.gaussian_process import GaussianProcess
+from sktorch._emulation.learners.learned import Completed, enclosing
 from sktorch._emulation.posterior import EmulatedPosterior
 from sktorch._emulation.targets import refreshed
 
@@ -70,16 +73,32 @@ def test_wrong_emulator_still_gives_the_exact_posterior():
 
 
 def test_that_emulator_is_wrong_enough_to_fail_without_the_correction(monkeypatch):
-    def accept_all(current, evaluated, *_):
-        return evaluated, np.ones(len(evaluated), bool), 1.0
-
-    monkeypatch.setattr(delayed_acceptance, "metropolis", accept_all)
+    monkeypatch.setattr(weighing, "systematic", lambda log_weights, _: np.arange(len(log_weights)))
     result = solve(P.prior, P.likelihood(), 2000, emulator=Wrong())
     assert abs(result["x0"].mean() - P.mean[0]) > SIGMAS * np.sqrt(P.var[0] / result.ess[0])
 
 
+def test_poor_weights_leave_it_to_a_chain_that_is_exact(monkeypatch):
+    monkeypatch.setattr(weighing, "_are_poor", lambda *_: True)
+    result = solve(P.prior, P.likelihood(), 2000, emulator=Wrong())
+    assert len(result._record.draws) > 1 and result.history[-1]["stage"] == "exact"
+    assert_posterior(result, P)
+    assert_evidence(result, P.log_evidence)
+
+
+def test_a_good_emulator_needs_one_round_of_exact_calls():
+    result = solve(Curved.prior, Curved.likelihood(), 500, emulator=True)
+    learned, exact = result.history[-2:]
+    assert exact["steps"] == 1 and exact["n_calls"] - learned["n_calls"] <= 800
+    assert_posterior(result, Curved.truth())
+
+
 @pytest.mark.parametrize("trouble", ["useless", "nan", "raises"])
-def test_hopeless_emulator_hands_over_to_the_kernel(trouble):
+def test_hopeless_emulator_hands_over_to_the_kernel(trouble, monkeypatch):
+    if trouble == "useless":  # or its doubt would widen it enough for the weights to mend it
+        monkeypatch.setattr(accuracy, "expected_acceptance", lambda _: 0.0)
+        monkeypatch.setattr(accuracy, "bias_bound", lambda _: np.inf)
+
     class Hopeless(Wrong):
         def fit(self, *arguments):
             if trouble == "raises":
@@ -138,7 +157,7 @@ def test_long_data_are_emulated_in_few_coordinates():
     problem = Linear(n_data=3000, noise=2)
     sampler = problem.sampler(emulator=SMALL, n_particles=None)
     assert_posterior(quietly(sampler), problem)
-    assert sampler._run.state.phase.emulation.targets.basis.shape == (3000, 4)
+    assert sampler._run.state.phase.emulation.fit.targets.basis.shape == (3000, 4)
 
 
 LAGS = np.abs(np.subtract.outer(range(20), range(20)))
@@ -167,12 +186,15 @@ def test_a_perfect_learner_gives_the_true_likelihood_and_nearly_its_gradient(noi
     sampler.tell(linear.forward(sampler.ask()))
     problem, state = sampler._run.setup.problem, sampler._run.state
     batch = state.phase.survivors
-    targets = refreshed(problem, None, [batch], batch.points, 1.0)
+    targets = refreshed(problem, None, [batch], batch, batch.points, 1.0)
     fit = np.linalg.lstsq(
         np.c_[batch.points, np.ones(len(batch))], targets.of(problem, batch), rcond=None
     )[0]
     learner = Wrong().predictor({"slope": fit[:-1], "offset": fit[-1]})
-    target = EmulatedPosterior(problem, state.frame, targets, learner, None)
+    none = np.zeros(len(fit.T))
+    sure = Doubt.of(none[None], 1.0, targets.sensitivity, none, none)
+    learned = Completed(learner, enclosing(batch.points))
+    target = EmulatedPosterior(problem, state.frame, targets, learned, sure)
     np.testing.assert_allclose(target.log_likelihood(batch.points), batch.log_likelihood, rtol=1e-7)
     slopes = (
         np.transpose(
@@ -187,15 +209,20 @@ def test_a_perfect_learner_gives_the_true_likelihood_and_nearly_its_gradient(noi
     assert np.median(misses / np.linalg.norm(slopes, axis=1)) < 0.03  # the noise is tabulated
 
 
+LEARNERS = ["gaussian process", "network"]
+
+
 def fitted(name, emulator=SMALL):
-    rng, learner = np.random.default_rng(0), choice.LEARNERS[name]
+    rng = np.random.default_rng(0)
     points = rng.standard_normal((300, 2))
-    learned = learner.train(emulator, None, points, Curved.forward(points), np.ones((300, 3)), rng)
-    outputs, pull_back = learner.predictor(learned, emulator.device)(points)
-    return points, learner.predictor(learned, "cpu"), outputs, pull_back(np.ones((300, 3)))
+    with mock.patch.object(emulator_module, "_FEW_PARAMETERS", 0 if name == "network" else 2):
+        learned = emulator.fit(points, Curved.forward(points), np.ones((300, 3)), None, rng)
+    assert learned["chosen"] == name
+    outputs, pull_back = emulator.predictor(learned)(points)
+    return points, SMALL.predictor(learned), outputs, pull_back(np.ones((300, 3)))
 
 
-@pytest.mark.parametrize("name", choice.LEARNERS)
+@pytest.mark.parametrize("name", LEARNERS)
 def test_learner_learns_and_its_gradient_is_right_on_any_default_device(name):
     with torch.device("meta"):
         points, predict, outputs, gradient = fitted(name)
@@ -207,21 +234,30 @@ def test_learner_learns_and_its_gradient_is_right_on_any_default_device(name):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize("name", choice.LEARNERS)
+@pytest.mark.parametrize("name", LEARNERS)
 def test_learner_trained_on_cuda_runs_alike_on_the_cpu(name):
     points, predict, outputs, _ = fitted(name, replace(SMALL, device="cuda"))
     np.testing.assert_allclose(predict(points)[0], outputs, atol=1e-3)
 
 
-def test_the_learner_that_predicted_better_is_chosen():
-    rng, learned = np.random.default_rng(0), None
-    points = rng.standard_normal((200, 24))  # so many that the network is tried first
-    chosen = []
-    for n in (150, 200):
-        targets = np.sin(2 * points[:n, :2])
-        learned = SMALL.fit(points[:n], targets, np.ones((n, 2)), learned, rng)
-        chosen.append(learned["chosen"])
-    assert chosen == ["network", "gaussian process"]
+def test_gaussian_process_has_the_jacobian_of_its_pull_backs_and_knows_where_it_is_unsure():
+    points, process, _, _ = fitted("gaussian process")
+    directions = np.random.default_rng(1).standard_normal((3, 2))
+    plain = Completed(process, enclosing(points)).jacobian(points, directions)
+    for found, expected in zip(process.jacobian(points, directions), plain, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+    assert process.variance(points + 10).min() > 100 * process.variance(points).max()
+
+
+def test_beyond_the_reach_of_a_gaussian_process_the_network_serves():
+    problem = Linear(dim=130, n_data=4)
+    result = quietly(problem.sampler(emulator=SMALL, n_particles=None), n_effective=200)
+    assert result.history[1]["learner"] == "network" and stages(result) == {
+        "prior",
+        "learn",
+        "exact",
+    }
+    assert_posterior(result, problem)
 
 
 def test_expected_acceptance_for_lognormal_weights():
@@ -331,14 +367,31 @@ def test_slow_default_is_told_once_what_the_emulator_would_save():
     )
 
 
-def test_tolerance_does_not_vouch_for_an_edge_at_which_the_model_fails():
+@pytest.mark.parametrize("beyond", [np.nan, 1e3], ids=["fails", "jumps"])
+def test_a_posterior_against_an_edge_is_right_under_tolerance(beyond):
+    """The data pull so hard that 99% of the mass would lie over the edge."""
+    likelihood = sktorch.Likelihood(
+        lambda x: np.where(x[0] > 0, x, beyond), [-1.3, 0], noise_std=0.5
+    )
+    result = quietly(
+        sktorch.Sampler([stats.norm()] * 2, likelihood, emulator=True, seed=0), tolerance=0.25
+    )
+    truth = stats.truncnorm(1.04 / 0.2**0.5, np.inf, -1.04, 0.2**0.5)
+    allowed = result.bias_bound + SIGMAS / result.ess[0] ** 0.5
+    assert result.converged and result.n_calls < 3000
+    assert abs(result["x0"].mean() - truth.mean()) < allowed * truth.std()
+    assert 0.8 < result["x0"].std() / truth.std() < 1.25
+
+
+def test_tolerance_does_not_vouch_for_an_edge_that_it_has_not_learned():
     """The edge cuts off 4% of the emulator's mass, which two dozen calls can easily miss."""
     likelihood = sktorch.Likelihood(lambda x: np.where(x > 0, x, np.nan), [1.0], noise_std=0.5)
     result = quietly(
         sktorch.Sampler([stats.norm()], likelihood, emulator=SMALL, seed=0), tolerance=0.25
     )
     truth = stats.truncnorm(-0.8 / 0.2**0.5, np.inf, 0.8, 0.2**0.5)
-    assert result.exact and result.samples.min() > 0
+    share = result.bias_bound**2  # the most that the bound leaves for beyond the edge
+    assert np.mean(result.samples < 0) < share + SIGMAS * np.sqrt(share / result.ess[0])
     assert_posterior(result, SimpleNamespace(mean=truth.mean(), var=truth.var()))
 
 

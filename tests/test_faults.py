@@ -24,7 +24,7 @@ from matplotlib import pyplot
 from scipy import special, stats
 
 import sktorch
-from sktorch._emulation.learners import choice
+from sktorch._emulation.learners import gaussian_process
 
 P = Linear()
 REJECT = {"on_error": "reject"}
@@ -93,15 +93,15 @@ def test_the_users_own_signal_handler_can_still_exit():
 
 
 def test_a_passing_device_error_is_retried_on_the_cpu(monkeypatch):
-    devices, train = [], choice.train
+    devices, train = [], gaussian_process.train
 
-    def flaky(settings, *arguments):
-        devices.append(settings.device)
+    def flaky(*arguments):
+        devices.append(arguments[-2])
         if len(devices) == 1:
             raise torch.cuda.OutOfMemoryError("CUDA out of memory")
-        return train(settings, *arguments)
+        return train(*arguments)
 
-    monkeypatch.setattr(choice, "train", flaky)
+    monkeypatch.setattr(gaussian_process, "train", flaky)
     result = solve(P.prior, P.likelihood(), 200, emulator=True)
     assert devices[:3] == ["auto", "cpu", "auto"] and result.history[-1]["stage"] == "exact"
     assert "repeated on the CPU" in " ".join(result.warnings)

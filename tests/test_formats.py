@@ -16,7 +16,7 @@ from sktorch._storage import schema
 
 DATA = Path(__file__).parent / "data"
 VERSION_1 = json.loads((DATA / "v1-checkpoints.json").read_text())
-VERSION_2 = json.loads((DATA / "v2-files.json").read_text())
+LATER = {v: json.loads((DATA / f"v{v}-files.json").read_text()) for v in (2, 3)}
 
 
 def forward(x):
@@ -56,7 +56,7 @@ def facts(result):
     }
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_result_opens_whole(version):
     result = sktorch.Result.load(DATA / f"v{version}-result.db")
     assert result.converged and result.names == ["a", "b"]
@@ -64,7 +64,7 @@ def test_result_opens_whole(version):
         assert (len(result.samples), result.n_calls, result.n_failed) == (1280, 2688, 0)
         assert result.log_evidence == pytest.approx(-2.5513399, abs=1e-6)
     else:
-        assert facts(result) == pytest.approx(VERSION_2["result"])
+        assert facts(result) == pytest.approx(LATER[version]["result"])
         assert sum(len(calls.values) for calls in result._record.calls) == result.n_calls
     np.testing.assert_allclose(result.predictions, [forward(x)[0] for x in result.samples])
     np.testing.assert_allclose(result["sum"], result["a"] + result["b"])
@@ -92,15 +92,32 @@ def assert_ending(result, script):
         assert_posterior(result, stored.truth(script))
 
 
-@pytest.mark.parametrize("name", [name for name in VERSION_2 if name != "result"])
-def test_version_2_checkpoint_opens_whole_and_resumes(name, tmp_path):
-    path, expected = shutil.copy(DATA / f"v2-{name}-checkpoint.db", tmp_path), dict(VERSION_2[name])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(v, name) for v in LATER for name in LATER[v] if name not in ("result", "guided")],
+)
+def test_later_checkpoint_opens_whole_and_resumes(version, name, tmp_path):
+    path = shutil.copy(DATA / f"v{version}-{name}-checkpoint.db", tmp_path)
+    expected = dict(LATER[version][name])
     script, before = expected.pop("script"), sktorch.Result.load(path)
     assert facts(before) == pytest.approx(expected)
     model = Counted(stored.SCRIPTS[script][0])
     result = quietly(stored.sampler(script, path, lambda _: model))
     assert result.n_calls == before.n_calls + len(model.seen)
     assert_ending(result, script)
+
+
+def test_version_2_checkpoint_goes_on_with_guided_steps(tmp_path):
+    path, expected = (
+        shutil.copy(DATA / "v2-guided-checkpoint.db", tmp_path),
+        dict(LATER[2]["guided"]),
+    )
+    script, before = expected.pop("script"), sktorch.Result.load(path)
+    assert facts(before) == pytest.approx(expected)
+    model = Counted(stored.SCRIPTS[script][0])
+    result = quietly(stored.sampler(script, path, lambda _: model), max_calls=before.n_calls + 640)
+    assert result.n_calls == before.n_calls + len(model.seen) == before.n_calls + 640
+    assert result.history[-1]["guided_acceptance"] > 0
 
 
 def test_every_field_of_a_stored_class_has_a_stored_name():

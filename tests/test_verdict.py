@@ -82,19 +82,12 @@ def test_a_found_mode_within_the_bulk_must_mix_too():
     assert "seldom cross" in verdict(points, Mixture(np.array([0.96, 0.04]), parts)).doubts[0]
 
 
-def test_a_light_mode_with_the_wrong_weight_shows_only_as_imbalance():
-    modes = (np.arange(64) < 6).astype(int)
-    log_weights = 0.05 * np.random.default_rng(0).standard_normal(64) + 2.0 * modes
-    assert accuracy.error(log_weights) < 0.1
-    assert accuracy.imbalance(log_weights, modes) == pytest.approx(2, abs=0.1)
-
-
-@pytest.mark.parametrize(
-    ("excess", "barred", "doubted"), [(0.5, False, False), (6.0, False, True), (0.0, True, True)]
-)
-def test_one_call_in_a_tail_can_keep_the_emulator_learning(excess, barred, doubted):
-    arrays = np.array([[0, 3.5]]), np.array([excess]), np.array([barred])
-    assert (accuracy.tail_error(independent()[0], *arrays, 1.0) > accuracy.TAIL_ERROR) == doubted
+@pytest.mark.parametrize(("excess", "doubted"), [(0.5, False), (6.0, True)])
+def test_one_call_in_a_tail_can_keep_the_emulator_learning(excess, doubted):
+    probe = np.array([[0, 3.5]]), np.log([2e-4]), np.array([excess])
+    assert (
+        accuracy.tail_error(independent()[0], *probe) > accuracy.tail_allowance(0.25)
+    ) == doubted
 
 
 def test_one_far_better_call_is_reason_to_doubt_draws_that_look_fine():

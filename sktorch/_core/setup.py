@@ -69,7 +69,7 @@ class Setup:
     def transform(self, learned: Plain) -> Transform:
         return self.built("transform", self.preconditioner.transform, learned)
 
-    def built(self, kind: str, build: Callable[[Plain], Any], learned: Plain) -> Any:
+    def built(self, kind: str, build: Callable[[Any], Any], learned: Any) -> Any:
         """Networks are rebuilt only when they have learned something new."""
         if kind not in self._built or self._built[kind][0] is not learned:
             self._built[kind] = learned, build(learned)

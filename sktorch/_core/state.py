@@ -49,10 +49,12 @@ class State(Generic[Phase]):
     phase: Phase
     n_effective: int = 500
     tolerance: float = 0.0  #: on the bias of the emulator's own samples; 0 for exact ones
-    absorbed: int = 0  #: batches so far; it selects the random streams
+    absorbed: int = 0  #: batches so far; it selects the random streams, with ``turns``
+    turns: int = 0  #: steps since then that proposed nothing
     pending: Batch | None = None
     halted: str = ""  #: why the run cannot go on
     unresolved: bool = False  #: whether the search met more modes than it could count
+    revisited: bool = False  #: whether a call far better than the samples has been followed up
     spread: Array = field(default_factory=lambda: np.ones(1))  #: of each output over the prior
     calls: list[Calls] = field(default_factory=list)  #: kept by an emulator run, for reuse
     best: Array | None = None  #: the values with the highest posterior density so far

@@ -49,7 +49,7 @@ def extended(chain: Chain, particles: Ensemble, moved: Array, n_effective: int) 
     chain = replace(chain, steps=steps, last_moved=np.where(moved, steps, chain.last_moved))
     if steps % chain.thin:
         return chain
-    affordable = min(_ENOUGH_DRAWS, _OUTPUT_BUDGET / particles.outputs.size)
+    affordable = min(_ENOUGH_DRAWS, _OUTPUT_BUDGET / (particles.outputs.size or 1))
     capacity = max(affordable, 2 * MIN_DRAWS, 4 * n_effective / len(particles))
     pairs = [*zip(chain.kept_steps, chain.draws, strict=True), (steps, particles)]
     pairs = [(step, draw) for step, draw in pairs if chain.is_recent(step)]

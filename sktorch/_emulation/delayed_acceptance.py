@@ -1,4 +1,4 @@
-"""Delayed acceptance: chains that are exactly invariant for the true posterior.
+"""Delayed acceptance: chains that are exactly invariant, for when the weights stay poor.
 
 The emulator is frozen. A kernel that is reversible for the emulated posterior p̃ takes x to x', the
 model is called once, and x' is accepted with probability min(1, w(x') / w(x)), where w = p / p̃.
@@ -18,73 +18,43 @@ from sktorch._core.metropolis import metropolis
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._diagnostics import checks, evidence
-from sktorch._diagnostics.chain import MIN_DRAWS, Bridge, Chain, extended
-from sktorch._emulation import accuracy, design, hmc, training
-from sktorch._emulation.annealing import annealed
-from sktorch._emulation.frozen import surveyed
+from sktorch._diagnostics.chain import MIN_DRAWS, Bridge, Chain
+from sktorch._emulation import accuracy, sampling, training
+from sktorch._emulation.kernels import dynamics as kernel
 from sktorch._emulation.phases import (
-    Abandoned,
     DelayedAcceptance,
     Emulation,
-    FirstDraws,
-    Freezing,
     Learning,
     Rejected,
     Stalled,
+    Unweighable,
 )
-from sktorch._numerics.weights import refilled
+from sktorch._numerics.weights import systematic
 from sktorch._types import Rng
 
-_MAX_RESTARTS = 2
-_INVENTED = 8.0  # nats of log w below the median
-_MARGIN = 1.25  # draws per effective sample, with a very good emulator
 _MIXING, _BURN_IN = 1.5, 0.15  # the chains start from the emulated posterior, which is close
-_HARMLESS = 0.25  # a bound on the first draws' bias; as one draw in five they then shift no mean
 
 
-def freeze(setup: Setup, state: State[Freezing], rng: Rng) -> State[FirstDraws | Abandoned]:
-    frame, centred = training.recentred(setup, state.frame, state.phase.emulation)
-    emulation = annealed(setup, frame, centred, rng)
-    state = replace(state, frame=frame)
-    if isinstance(emulation, Abandoned):
-        return state.entering(emulation)
-    survey = surveyed(setup, frame, emulation, rng)
-    emulation = replace(emulation, population=survey.states[-1])
-    phase = FirstDraws(emulation, survey.trajectories, *survey.log_evidence)
-    points = design.spaced(phase.emulation.population, _n_chains(setup, state.n_effective))
-    return setup.proposing(state.entering(phase), points)
-
-
-def begin(
-    setup: Setup, state: State[FirstDraws], evaluated: Ensemble, rng: Rng
-) -> State[DelayedAcceptance | Rejected]:
-    """The first batch is drawn from the emulated posterior itself, and is its last test."""
-    phase = state.phase
-    ratios = training.log_weights(setup, state.frame, phase.emulation, evaluated)
-    error = accuracy.error(ratios)
-    state = state.opening("exact", 1.0, steps=0, acceptance=0.0, emulator_error=error)
-    emulation = training.remembering(setup, phase.emulation, evaluated)
+def begin(setup: Setup, state: State[Unweighable], rng: Rng) -> DelayedAcceptance | Rejected:
+    phase, calls, ratios = state.phase.sampling, state.phase.calls, state.phase.log_weights
+    if phase.emulation.restarts < sampling.MAX_RESTARTS or not calls.alive.any():
+        return Rejected(phase.emulation)
     # A chain that began in a mode of the emulator's own invention could never leave it.
-    real = (
-        ratios > np.median(ratios[evaluated.alive]) - _INVENTED
-        if evaluated.alive.any()
-        else evaluated.alive
-    )
+    real = ratios > np.median(ratios[calls.alive]) - accuracy.INVENTED
     if real.mean() < accuracy.USABLE / 2:
-        return state.entering(Rejected(emulation))
-    emulation = replace(emulation, particles=evaluated[refilled(real, rng)])
+        return Rejected(phase.emulation)
+    n = setup.batch_size
+    particles = calls[systematic(np.where(real, 0.0, -np.inf), rng, n)]
     bridge = Bridge([], [], [ratios], phase.log_evidence, phase.log_evidence_error)
-    chain = Chain(np.zeros(len(evaluated), int), mixing=_MIXING, burn_in=_BURN_IN, bridge=bridge)
-    if accuracy.bias_bound(ratios) < _HARMLESS:
-        chain = replace(chain, burn_in=_BURN_IN / 2)
-        chain = extended(chain, emulation.particles, evaluated.alive, state.n_effective)
-    return state.entering(DelayedAcceptance(emulation, phase.trajectories, chain, 0.0, error))
+    chain = Chain(np.zeros(n, int), mixing=_MIXING, burn_in=_BURN_IN, bridge=bridge)
+    emulation = replace(phase.emulation, particles=particles)
+    return DelayedAcceptance(emulation, 3, chain, 0.0, emulation.error)
 
 
 def propose(setup: Setup, state: State[DelayedAcceptance], rng: Rng) -> State[DelayedAcceptance]:
     emulation, current = state.phase.emulation, state.phase.emulation.particles.points
     target = training.emulated(setup, state.frame, emulation)
-    points = hmc.sample(target, current, 1.0, emulation.dynamics, state.phase.trajectories, rng)[0]
+    points = kernel.sample(target, current, 1.0, emulation.dynamics, state.phase.trajectories, rng)
     log_ratio = target.log_density(current, 1.0) - target.log_density(points, 1.0)
     return setup.proposing(state, points, log_ratio)
 
@@ -104,7 +74,7 @@ def absorb(
     phase = replace(
         phase,
         tests=tests,
-        emulation=replace(emulation, particles=particles, error=error),
+        emulation=replace(emulation, particles=particles),
         chain=chain,
         acceptance=phase.acceptance + (acceptance - phase.acceptance) / tests,
         error=phase.error + (error - phase.error) / tests,
@@ -114,18 +84,10 @@ def absorb(
 
 
 def unfrozen(emulation: Emulation) -> Learning | Stalled:
-    """Learn from the calls made since, or give up on this temperature."""
-    if emulation.restarts >= _MAX_RESTARTS:
+    """Learn from the calls made since, or give up."""
+    if emulation.restarts >= sampling.MAX_RESTARTS:
         return Stalled(emulation)
     return Learning(replace(emulation, restarts=emulation.restarts + 1))
-
-
-def _n_chains(setup: Setup, n_effective: int) -> int:
-    """So that the fewest draws that can be checked may already reach the goal."""
-    if setup.fixed_batches:
-        return setup.batch_size
-    wanted = 32 * np.ceil(_MARGIN * n_effective / MIN_DRAWS / 32)
-    return int(np.clip(wanted, 64, training.population_size(setup)))
 
 
 def _is_failing(phase: DelayedAcceptance) -> bool:
@@ -133,8 +95,4 @@ def _is_failing(phase: DelayedAcceptance) -> bool:
     chain = phase.chain
     if chain.steps >= MIN_DRAWS and phase.acceptance < accuracy.USABLE / 1.5:
         return True
-    # With nearly all accepted, slow mixing is the posterior's doing, and learning would not help.
-    if chain.ess is None or chain.steps < 30 or phase.acceptance > 0.85:
-        return False
-    held = np.mean(chain.steps - chain.last_moved >= 25)
-    return bool(held > 0.05 or chain.ess.min() < _MIXING * len(chain.last_moved))
+    return chain.steps >= 8 * MIN_DRAWS and bool(np.mean(chain.last_moved < chain.steps / 4) > 0.05)

@@ -8,13 +8,15 @@ from sktorch._parts.devices import check_device
 from sktorch._parts.protocols import Predictor
 from sktorch._types import Array, Plain, Rng
 
+_FEW_PARAMETERS = 128  # with more, a Gaussian process has too few points for its length scales
+
 
 @dataclass(frozen=True, kw_only=True)
 class Emulator:
     """Learns the model as the run goes, so that annealing costs few calls.
 
-    It trains a small network and a Gaussian process, and uses whichever has predicted the latest
-    calls better. To use another learner, override both methods.
+    It trains a Gaussian process or, beyond 128 parameters, a small network. To use another
+    learner, override both methods.
 
     Args:
         device: Where it runs: ``"auto"`` for CUDA when present, or any torch device.
@@ -37,12 +39,17 @@ class Emulator:
         """Learn ``targets`` ``(n, k)`` at ``points`` ``(n, d)``, and return plain data.
 
         ``weights`` ``(n, k)`` says how much each error matters. ``previous`` is the last fit; since
-        then, columns may have been added at the end of ``targets``. An entry ``"relevance"``,
-        ``(d,)``, may say which parameters make the model non-linear, to steer the next calls.
+        then, columns may have been added at the end of ``targets``.
         """
-        from sktorch._emulation.learners import choice
+        from sktorch._emulation.learners import gaussian_process, network
 
-        return choice.train(self, previous, points, targets, weights, rng)
+        if points.shape[1] <= _FEW_PARAMETERS:
+            learned = gaussian_process.train(previous, points, targets, weights, self.device, rng)
+            return learned | {"chosen": "gaussian process"}
+        start = previous or network.untrained(points.shape[1], int(self.width), rng)
+        steps = int(self.training_steps)
+        learned = network.train(start, points, targets, weights, steps, self.device, rng)
+        return learned | {"chosen": "network"}
 
     def predictor(self, learned: Plain) -> Predictor:
         """The function that ``fit`` learned.
@@ -50,6 +57,7 @@ class Emulator:
         It takes points ``(n, d)``, and returns the outputs ``(n, k)`` with a function that takes a
         gradient with respect to them back to one with respect to the points.
         """
-        from sktorch._emulation.learners import choice
+        from sktorch._emulation.learners.gaussian_process import GaussianProcess
+        from sktorch._emulation.learners.network import Network
 
-        return choice.predictor(self, learned)
+        return (Network if "net" in learned else GaussianProcess)(learned, self.device)

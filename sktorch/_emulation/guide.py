@@ -5,39 +5,46 @@ from typing import Any
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
-from sktorch._emulation import hmc, training
-from sktorch._emulation.annealing import annealed
-from sktorch._emulation.design import Tilted, profile_pushes, spaced
+from sktorch._emulation import accuracy, fitting, training
+from sktorch._emulation.kernels import dynamics as kernel
+from sktorch._emulation.kernels.choice import settled
+from sktorch._emulation.learning import heat, spaced
 from sktorch._emulation.phases import Abandoned, Emulation
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
 
-_TRAJECTORIES = 4
-_EXPLORING = 3  # the first steps, in which half of the proposals are pushed into the tails
-_POPULATION = 192  # it only tunes the trajectories
+_ACCURATE = 0.3  # an error at which four steps in five are accepted
 
 
 def trained(
     setup: Setup, frame: Frame, previous: Any, calls: list[Ensemble], particles: Ensemble, rng: Rng
 ) -> Emulation | None:
-    emulation = previous or replace(training.untrained(setup, frame, calls[0], rng), batches=[])
-    for batch in calls:
-        emulation = training.remembering(setup, emulation, batch)
-    size = max(_POPULATION, 2 * setup.problem.space.dim)
-    population = spaced(particles.points, size)
-    emulation = replace(
-        emulation, beta=1.0, anchored=True, population=population, rounds=emulation.rounds + 1
-    )
-    result = annealed(setup, frame, emulation, rng)
-    return None if isinstance(result, Abandoned) else result
+    if previous is None:
+        emulation = training.untrained(setup, frame, [particles], rng)
+    else:
+        emulation = replace(previous, rounds=previous.rounds + 1)
+        tests = (training.log_weights(setup, frame, previous, batch) for batch in calls)
+        if all(accuracy.error(log_weights) < _ACCURATE for log_weights in tests):
+            return emulation
+        for batch in calls:
+            emulation = training.tested(setup, frame, emulation, batch)
+            emulation = training.remembering(setup, emulation, batch)
+    points = spaced(particles.points, len(emulation.population))
+    fitted = fitting.retrained(setup, frame, replace(emulation, population=points), rng)
+    if isinstance(fitted, Abandoned):
+        return None
+    target = training.emulated(setup, frame, fitted)
+    return replace(fitted, dynamics=settled(target, points, fitted.dynamics, None, rng)[1])
 
 
 def step(setup: Setup, frame: Frame, state: Any, points: Array, rng: Rng) -> tuple[Array, Array]:
-    emulated = training.emulated(setup, frame, state)
-    target: hmc.Density = emulated
-    if state.rounds <= _EXPLORING:  # a push that ignores where the particle is keeps the step exact
-        pushes = rng.permutation(profile_pushes(state, len(points), rng))
-        pushes[::2] = 0
-        target = Tilted(emulated.unguarded(), pushes)
-    moved = hmc.sample(target, points, 1.0, state.dynamics, _TRAJECTORIES, rng)[0]
-    return moved, target.log_density(points, 1.0) - target.log_density(moved, 1.0)
+    target = training.emulated(setup, frame, state)
+    # At first the steps are for a hotter density, whose tails the guide must learn.
+    beta = heat(points.shape[1]) if state.rounds in (1, 2) else 1.0
+    kinds = state.dynamics, state.dynamics.switched()
+    costs = [dynamics.cost(target.likelihood.cost) for dynamics in kinds]
+    dynamics = kinds[int(rng.random() * sum(costs) < costs[0])]  # so that each gets equal time
+    value = before = target.log_density(points, beta)
+    for _ in range(2 if dynamics.lift else 1):
+        points, value, _ = kernel.trajectory(target, points, value, beta, dynamics, rng)
+    return points, before - value

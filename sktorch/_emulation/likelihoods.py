@@ -14,6 +14,7 @@ from sktorch._numerics.tables import AdditiveTable
 from sktorch._problem.noise import Noise
 from sktorch._problem.noise_functions import Covariances, Levels
 from sktorch._problem.problem import Problem
+from sktorch._problem.space import Frame
 from sktorch._types import Array
 
 Locate = Callable[[Array], Array]
@@ -23,6 +24,7 @@ class EmulatedLikelihood:
     """Methods take ``points`` (n, d) and the learner's outputs ``z`` (n, k) at them."""
 
     width = 1  #: the floats that one point needs, beyond ``z``
+    cost = 1  #: the time of a gradient of the density, in those of the learner alone
 
     def value(self, points: Array, z: Array) -> Array:
         raise NotImplementedError
@@ -30,10 +32,6 @@ class EmulatedLikelihood:
     def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
         """By the points, with ``z`` held fixed, and by ``z``."""
         raise NotImplementedError
-
-    def sensitivity(self, points: Array) -> Array | None:
-        """The root of the curvature in each output, if the likelihood is Gaussian in them."""
-        return None
 
 
 class _Known(EmulatedLikelihood):
@@ -45,9 +43,6 @@ class _Known(EmulatedLikelihood):
 
     def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
         return 0.0, -z
-
-    def sensitivity(self, points: Array) -> Array:
-        return np.ones(1)
 
 
 class _Grouped(EmulatedLikelihood):
@@ -77,9 +72,6 @@ class _Grouped(EmulatedLikelihood):
         pull = z * np.exp(-2 * logs)[:, self.owners]
         return pull_back((z * pull) @ self.membership - self.counts), -pull
 
-    def sensitivity(self, points: Array) -> Array:
-        return np.exp(-self.table(points)[0])[:, self.owners]
-
 
 class _OnPredictions(EmulatedLikelihood):
     """For noise that needs every datum's prediction."""
@@ -105,9 +97,6 @@ class _Independent(_OnPredictions):
         (logs, pull_back), residuals = self.table(points), z @ self.to_residuals
         pull = residuals * np.exp(-2 * logs)
         return pull_back(residuals * pull - 1), -pull @ self.to_residuals.T
-
-    def sensitivity(self, points: Array) -> Array:
-        return np.sqrt(np.exp(-2 * self.table(points)[0]) @ self.to_residuals.T**2)
 
 
 class _Correlated(_OnPredictions):
@@ -135,6 +124,8 @@ class _Correlated(_OnPredictions):
 
 class _Distribution(_OnPredictions):
     """The table holds the natural values, with positive ones as logs so that they stay so."""
+
+    cost = 10
 
     def _tabulated(self, points: Array) -> Array:
         values = self.locate(points)
@@ -171,8 +162,17 @@ class _Plain(EmulatedLikelihood):
         return targets.pulled_back(by_z * by_inputs, points), by_z
 
 
-def emulated_likelihood(problem: Problem, targets: Targets, locate: Locate) -> EmulatedLikelihood:
-    noise = problem.noise
+def emulated_likelihood(problem: Problem, targets: Targets, frame: Frame) -> EmulatedLikelihood:
+    noise, space = problem.noise, problem.space
+
+    def locate(points: Array) -> Array:
+        """The user's noise function must not see a diverged trajectory."""
+        values, log_prior = space.locate(points, frame)
+        if not np.isfinite(log_prior).all():
+            inside = space.draw(1, frame, np.random.default_rng(0))
+            values[~np.isfinite(log_prior)] = space.locate(inside, frame)[0]
+        return values
+
     if isinstance(targets, LogLikelihood):
         return _Plain(targets)
     if isinstance(noise, Noise):

@@ -6,40 +6,49 @@ import numpy as np
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._diagnostics.chain import Chain
-from sktorch._emulation.hmc import Dynamics
+from sktorch._emulation.doubt import Doubt
+from sktorch._emulation.failures import Edge
+from sktorch._emulation.kernels.dynamics import Dynamics
 from sktorch._emulation.targets import Targets
+from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
 from sktorch._types import Array, Plain
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """All that defines one emulated posterior."""
+
+    targets: Targets
+    learned: Plain
+    known: Ellipse  #: around the calls that matter, for a learner with no variance of its own
+    doubt: Doubt
+    claimed: float  #: the learner's typical miss where its variance is 1, in units of the noise
+    edge: Edge | None  #: if the model has failed anywhere
 
 
 @dataclass(frozen=True, eq=False)
 class Emulation:
     """The emulator, what it learns from, and the population that samples it."""
 
-    beta: float
+    beta: float  #: the inverse temperature that would widen the posterior as its doubt does
     population: Array  #: (n, d), draws of the emulated density, which cost no calls
     particles: Ensemble  #: the latest of them at which the model was called
     batches: list[Ensemble]  #: the training set
-    targets: Targets
     dynamics: Dynamics
-    batch_size: int
-    learned: Plain = field(default_factory=dict)  #: empty until it is trained
+    failed: Array | None = None  #: (n, d), the latest points at which the model failed
+    fit: Fit | None = None
+    modes: Mixture | None = None  #: the summits of the emulated density
+    misses: Array | None = None  #: (n, k), at the latest fresh calls, over the root of its variance
+    overconfidence: float = 1.0  #: their size, over what the learner had claimed
+    errors: list[float] = field(default_factory=list)  #: of each round since the best fit leapt
     rounds: int = 0
-    error: float = np.inf  #: on the latest batch
-    misses: Array = field(default_factory=lambda: np.zeros(0))  #: (k,), its rms in each output
-    errors: list[float] = field(default_factory=list)  #: on each batch at β = 1
-    acceptances: list[float] = field(default_factory=list)  #: expected from each of those
-    restarts: int = 0  #: of delayed acceptance
-    reheats: int = 0
-    coldest: float = 0.0  #: the largest β so far
-    stuck: int = 0  #: rounds since that was set
-    rough: bool = False  #: whether it failed to predict the outputs at first, and may hide modes
-    searches: int = 0
-    anchored: bool = False  #: at β = 1, where a search has put it
-    modes: Mixture | None = None  #: that a search has found
-    boxes: Array | None = None  #: (k, 2, d), beyond which the calls give no reason to believe it
-    informed: bool = False  #: whether it began with reused calls from all over the prior
-    failed: Array | None = None  #: (k, d), the latest points at which the model failed
+    searched: bool = False
+    restarts: int = 0  #: of the exact stage
+
+    @property
+    def error(self) -> float:
+        return self.errors[-1] if self.errors else np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +62,8 @@ class Recheck:
 @dataclass(frozen=True, eq=False)
 class Learning:
     emulation: Emulation
-    n_tests: int = 0  #: how many of the pending points are draws of the population
+    #: For the probes, which end the pending batch, the log of the mass that each stands for.
+    shares: Array = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +74,42 @@ class Freezing:
 
 
 @dataclass(frozen=True, eq=False)
-class FirstDraws:
-    """Waiting for the model at draws of the frozen emulator."""
+class Sampling:
+    """Drawing from the frozen emulator."""
 
     emulation: Emulation
-    trajectories: int  #: between two calls of one chain
-    log_evidence: float  #: of the emulator itself
-    log_evidence_error: float
+    pool: Chain  #: of its draws, with no values or outputs
+    bias_bound: float  #: infinite unless fresh calls have bounded it
+    tests: Array  #: the log weights of those calls
+    flow: Plain = field(default_factory=dict)  #: a density fitted to the pool
+    log_evidence: float = np.nan  #: of the emulator itself
+    log_evidence_error: float = np.nan
+    calls: list[Ensemble] = field(default_factory=list)  #: at draws of the pool, so far
+
+
+@dataclass(frozen=True, eq=False)
+class Weighing:
+    sampling: Sampling
+    chain: Chain | None = None  #: the calls so far, resampled
+    share: float = 1.0  #: of them that count as effective samples
+
+    @property
+    def emulation(self) -> Emulation:
+        return self.sampling.emulation
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    sampling: Sampling
+
+
+@dataclass(frozen=True, eq=False)
+class Unweighable:
+    """The weights are too poor to correct the draws."""
+
+    sampling: Sampling
+    calls: Ensemble
+    log_weights: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +131,7 @@ class Approximate:
     chain: Chain
     log_evidence: float
     log_evidence_error: float
+    tests: Array = field(default_factory=lambda: np.zeros(1))  #: log weights that gave the bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,18 +174,12 @@ class Lost:
 
     emulation: Emulation
     rivals: Array  #: (k, d), where the emulator itself suspects some
+    anywhere: bool  #: whether others may lie where it suspects none
 
 
 @dataclass(frozen=True, eq=False)
 class Stalled:
     """Not good enough at this temperature, and no longer improving."""
-
-    emulation: Emulation
-
-
-@dataclass(frozen=True, eq=False)
-class Reheated:
-    """Good enough, at a higher temperature, to seed the ordinary kernel."""
 
     emulation: Emulation
 

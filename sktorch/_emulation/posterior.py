@@ -1,125 +1,141 @@
 """The emulated posterior: its density and gradient. None of this calls the model."""
 
-import copy
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from sktorch._emulation.likelihoods import emulated_likelihood
-from sktorch._emulation.targets import LogLikelihood, Targets
-from sktorch._parts.protocols import Predictor
+from sktorch._emulation.doubt import Doubt
+from sktorch._emulation.failures import Edge
+from sktorch._emulation.kernels.lifted import Lift, fit_lift
+from sktorch._emulation.learners.learned import Learned
+from sktorch._emulation.likelihoods import EmulatedLikelihood, emulated_likelihood
+from sktorch._emulation.targets import Residuals, Targets
 from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
 
 _CHUNK = 4_000_000  # floats at once, so that long data need little memory
-_SOFTNESS = 0.03  # of a box's size
-_CAUTION = 3.0  # nats per unit of expected error, beyond what is harmless
-_HARMLESS = (6.0, 0.7)  # on the way, and at the posterior
+_ROWS = 160  # points at once, whose kernel with the calls then stays in the cache
 _STRAY = 5  # times the median slope; one wild point must not set the mass
 
 
+@dataclass(frozen=True, eq=False)
 class EmulatedPosterior:
-    def __init__(
-        self,
-        problem: Problem,
-        frame: Frame,
-        targets: Targets,
-        learned: Predictor,
-        boxes: Array | None,
-    ) -> None:
-        self.space, self.frame, self.targets, self._learned = problem.space, frame, targets, learned
-        self._boxes, self._cautious = boxes, True
-        self._likelihood = emulated_likelihood(problem, targets, self._values)
+    """The prior, times the chance that the model works, times the likelihood with its doubt."""
 
-    def _values(self, points: Array) -> Array:
-        """The user's noise function must not see a diverged trajectory."""
-        values, log_prior = self.space.locate(points, self.frame)
-        if not np.isfinite(log_prior).all():
-            inside = self.space.draw(1, self.frame, np.random.default_rng(0))
-            values[~np.isfinite(log_prior)] = self.space.locate(inside, self.frame)[0]
-        return values
+    problem: Problem
+    frame: Frame
+    targets: Targets
+    learned: Learned
+    doubt: Doubt
+    edge: Edge | None = None
 
-    def _wall(self, points: Array) -> tuple[Array | float, Array | float]:
-        """A penalty outside the boxes, with its gradient. A learner may invent modes there."""
-        if self._boxes is None:
-            return 0.0, 0.0
-        low, high = self._boxes.transpose(1, 0, 2)[:, :, None]
-        softness = _SOFTNESS * (high - low)
-        excess = (points - points.clip(low, high)) / softness
-        nearest = np.argmin(np.sum(excess**2, axis=2), axis=0), np.arange(len(points))
-        return 0.5 * np.sum(excess[nearest] ** 2, axis=1), (excess / softness)[nearest]
+    @cached_property
+    def likelihood(self) -> EmulatedLikelihood:
+        return emulated_likelihood(self.problem, self.targets, self.frame)
 
-    def penalty(self, points: Array, beta: float) -> Array:
-        """The nats taken off the density where the learner cannot be believed."""
-        return np.zeros(len(points)) + self._wall(points)[0] + self._caution(points, beta)
-
-    def unguarded(self, cautious: bool = False) -> "EmulatedPosterior":
-        """With no penalty, for finding out whether the learner was right after all."""
-        bold = copy.copy(self)
-        bold._boxes, bold._cautious = None, cautious
-        return bold
-
-    def _caution(self, points: Array, beta: float) -> Array | float:
-        """A penalty where the learner knows that it is guessing. Trajectories do not feel it."""
-        if not (self._cautious and hasattr(self._learned, "uncertainty")):
-            return 0.0
-        expected = self._learned.uncertainty(self.targets.inputs(self.space.snapped(points)))
-        scale = beta / self.targets.beta if isinstance(self.targets, LogLikelihood) else beta**0.5
-        harmless = _HARMLESS[self._boxes is not None]
-        return _CAUTION * np.maximum(scale * expected - harmless, 0)
-
-    def predict(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
-        targets = self.targets
-        z, pull_back = self._learned(targets.inputs(self.space.snapped(points)))
-        return z, lambda gradient: targets.pulled_back(pull_back(gradient), points)
+    def _inputs(self, points: Array) -> Array:
+        return self.targets.inputs(self.problem.space.snapped(points))
 
     def _in_chunks(self, function: Callable[[Array], Array], points: Array) -> Array:
-        count = min(-(-len(points) * self._likelihood.width // _CHUNK), len(points))
+        count = -(-len(points) // np.clip(_CHUNK // self.likelihood.width, 1, _ROWS))
         return np.concatenate([function(part) for part in np.array_split(points, count)])
 
-    def log_likelihood(self, points: Array) -> Array:
-        values = self._in_chunks(lambda u: self._likelihood.value(u, self.predict(u)[0]), points)
+    def predict(self, points: Array) -> Array:
+        return self._in_chunks(lambda u: self.learned(self._inputs(u))[0], points)
+
+    def variance(self, points: Array) -> Array:
+        return self._in_chunks(lambda u: self.learned.variance(self._inputs(u)), points)
+
+    def expected_error(self, points: Array) -> Array:
+        """In the log density, (n,)."""
+        return self.doubt.nats * np.sqrt(self.variance(points))
+
+    def graph(self, points: Array, directions: Array) -> tuple[Array, Array]:
+        outputs, slopes = self.learned.jacobian(self.targets.inputs(points), directions)
+        return outputs, self.targets.pulled_back(slopes, points[:, None])
+
+    def predicted_log_likelihood(self, points: Array) -> Array:
+        """As if the learner were right."""
+        return self._in_chunks(lambda u: self.likelihood.value(u, self.predict(u)), points)
+
+    def _bold(self, points: Array) -> Array:
+        """The log-likelihood without the caution."""
+        values = self._in_chunks(
+            lambda u: self.doubt.value(self.likelihood, u, self.predict(u)), points
+        )
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def log_density(self, points: Array, beta: float) -> Array:
-        total = self.space.log_prior(points, self.frame) + beta * self.log_likelihood(points)
-        total -= self.penalty(points, beta)
+    def log_likelihood(self, points: Array) -> Array:
+        values = self._bold(points) - self.doubt.caution(self.variance(points))
+        return np.where(np.isnan(values), -np.inf, values)
+
+    def log_chance(self, points: Array) -> Array:
+        """That the model works."""
+        if self.edge is None:
+            return np.zeros(len(points))
+        return self.edge.log_chance(self._inputs(points))
+
+    def log_density(self, points: Array, beta: float, floor: Array | float = -np.inf) -> Array:
+        """Values below ``floor`` need not be exact, which saves their variance."""
+        total = self.problem.space.log_prior(points, self.frame)
+        total += beta * self._bold(points) + self.log_chance(points)
+        if (high := total > floor).any():
+            total[high] -= beta * self.doubt.caution(self.variance(points[high]))
         return np.where(np.isfinite(total), total, -np.inf)
 
-    def _score(self, points: Array) -> Array:
-        z, pull_back = self.predict(points)
-        direct, by_z = self._likelihood.gradients(points, z)
-        return direct + pull_back(by_z)
-
     def force(self, points: Array, beta: float) -> Array:
-        """The gradient of the log density."""
-        score = beta * self._in_chunks(self._score, points) - self._wall(points)[1]
-        flat = np.isnan(score) | self.space.discrete  # within one value's interval
-        return self.space.prior_gradient(points, self.frame) + np.where(flat, 0, score)
+        """The gradient of the log density. It leaves the caution to the accept test."""
+        score, space = self._slopes(points, beta, lambda by_z: by_z), self.problem.space
+        flat = np.isnan(score) | space.discrete  # within one value's interval
+        return space.prior_gradient(points, self.frame) + np.where(flat, 0, score)
+
+    def _slopes(self, points: Array, beta: float, instead: Callable[[Array], Array]) -> Array:
+        """Of all but the prior, with a function of the gradient by the outputs in its place."""
+
+        def slopes(points: Array) -> Array:
+            inputs = self._inputs(points)
+            z, pull_back = self.learned(inputs)
+            direct, by_z = self.doubt.gradients(self.likelihood, points, z)
+            by_inputs = beta * pull_back(instead(by_z))
+            by_inputs += self.edge.gradient(inputs) if self.edge else 0
+            return beta * direct + self.targets.pulled_back(by_inputs, points)
+
+        return self._in_chunks(slopes, points)
 
     def mass_factor(self, points: Array, beta: float, rng: Rng) -> Array:
         """For the mass matrix I + mean(g gᵀ), where g gᵀ is on average the rest of the curvature.
 
-        For Gaussian noise g is a random projection of the Jacobian. Otherwise it is the gradient
+        Through residuals, g is a random projection of their Jacobian. The rest is the gradient
         itself, whose square has that mean in equilibrium.
         """
 
-        def slopes_at(probes: Array) -> Array:
-            sensitivity = self._likelihood.sensitivity(probes)
-            if sensitivity is None:
-                return beta * self._score(probes)
-            z, pull_back = self.predict(probes)
-            projection = pull_back(rng.choice([-1.0, 1.0], z.shape) * np.sqrt(beta) * sensitivity)
-            return projection + beta * self._likelihood.gradients(probes, z)[0]
+        def projection(by_z: Array) -> Array:
+            if not isinstance(self.targets, Residuals):
+                return by_z
+            return self.doubt.softened(rng.choice([-1.0, 1.0], by_z.shape)) / np.sqrt(beta)
 
-        dim = points.shape[1]
-        probes = points[rng.permutation(max(384, 8 * dim)) % len(points)]
-        slopes = self._in_chunks(slopes_at, probes)
-        excess = self.space.prior_gradient(probes, self.frame) + probes
-        slopes += rng.choice([-1.0, 1.0], (len(probes), 1)) * excess
+        probes = points[np.arange(max(256, 8 * points.shape[1])) % len(points)]
+        return self._factor(self._slopes(probes, beta, projection), probes, rng)
+
+    def _factor(self, slopes: Array, probes: Array, rng: Rng) -> Array:
+        excess = self.problem.space.prior_gradient(probes, self.frame) + probes
+        slopes = slopes + rng.choice([-1.0, 1.0], (len(probes), 1)) * excess
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         size = np.linalg.norm(slopes, axis=1, keepdims=True)
-        slopes /= np.maximum(1, size / (_STRAY * np.median(size) + 1e-300))
+        slopes /= np.maximum(1, size / (_STRAY * max(np.median(size), 1)))
         _, singular, right = np.linalg.svd(np.linalg.qr(np.nan_to_num(slopes), mode="r"))
         return np.ascontiguousarray(right.T / np.sqrt(1 + singular**2 / len(probes)))
+
+    def lift(self, points: Array, beta: float, rng: Rng) -> Lift | None:
+        """Along the directions in which the residuals at ``points`` vary most."""
+        if not isinstance(self.targets, Residuals):
+            return None
+        z = self.predict(points)
+        root = np.sqrt(beta) * self.doubt.softened(np.eye(z.shape[1]))
+        axes = np.linalg.svd((z - z.mean(axis=0)) @ root.T, full_matrices=False)[2]
+        rest = self._factor(self._slopes(points, beta, np.zeros_like), points, rng)
+        directions = np.ascontiguousarray((axes[: points.shape[1] + 2] @ root).T)
+        return fit_lift(self, directions, np.linalg.inv(rest), points)

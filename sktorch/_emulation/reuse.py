@@ -13,8 +13,7 @@ from sktorch._core.calls import Calls
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import Batch, State
-from sktorch._emulation import training
-from sktorch._emulation.phases import Emulation, Recheck, Rechecked
+from sktorch._emulation.phases import Recheck, Rechecked
 from sktorch._errors import ArgumentError, ChangedModelError
 from sktorch._problem.data import datum_name
 from sktorch._problem.space import Frame
@@ -85,18 +84,3 @@ def absorb(setup: Setup, state: State[Recheck], fresh: Ensemble, rng: Rng) -> St
     covering = len(calls) >= len(first) and reach[0] < _COVERING * reach[1]
     spread = calls.outputs[:, problem.columns].clip(-1e100, 1e100).std(axis=0)
     return replace(state, spread=spread).entering(Rechecked(calls, bool(covering)))
-
-
-def informed(setup: Setup, frame: Frame, calls: Ensemble, rng: Rng) -> Emulation:
-    """From calls that cover the prior, and so leave nothing to learn on the way."""
-    n = max(setup.first_batch_size, len(calls) // 8)
-    older = [
-        calls[start : min(start + 256, len(calls) - n)] for start in range(0, len(calls) - n, 256)
-    ]
-    emulation = training.untrained(setup, frame, calls[-n:], rng, older)
-    emulation = replace(emulation, informed=True)
-    if not older:
-        return emulation
-    # A first fit without the best calls, so that the next can see which learner predicts them.
-    trial = training.retrained(setup, replace(emulation, batches=older), rng)
-    return replace(emulation, targets=trial.targets, learned=trial.learned)

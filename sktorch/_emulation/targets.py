@@ -14,7 +14,6 @@ import numpy as np
 from scipy import special
 
 from sktorch._core.ensemble import Ensemble
-from sktorch._numerics.mixture import Mixture
 from sktorch._problem.noise import Noise
 from sktorch._problem.noise_functions import Levels
 from sktorch._problem.problem import Problem
@@ -52,20 +51,17 @@ class Residuals:
     owners: Array  #: (k,), the group of each coordinate
     sensitivity: Array  #: (k,), the root of the likelihood's typical curvature in each coordinate
     knots: Array  #: (K, d), over which the noise is tabulated for its gradient
-    beta: float = 1.0  #: whose detail it is fitted to
-    modes: Mixture | None = None
     bounded: Array | None = None  #: (d,), the coordinates that are straightened
 
     def whitening(self, problem: Problem) -> Noise:
         return problem.known_noise or Noise(self.std)
 
     def inputs(self, points: Array) -> Array:
-        """Narrow modes far apart would leave a learner no one length scale."""
-        return self.modes.closed_up(points) if self.modes else _straightened(points, self.bounded)
+        return _straightened(points, self.bounded)
 
     def pulled_back(self, gradient: Array, points: Array) -> Array:
         """From a gradient by the inputs to one by the points."""
-        return _through_straightening(gradient, points, None if self.modes else self.bounded)
+        return _through_straightening(gradient, points, self.bounded)
 
     def of(self, problem: Problem, batch: Ensemble) -> Array:
         return self.whitening(problem).whiten(problem.residuals(batch.outputs)) @ self.basis
@@ -77,14 +73,12 @@ class Residuals:
         rows[:, problem.columns] = residuals + problem.observations
         return rows
 
-    def weights(self, values: Array, calls: Ensemble, n_latest: int) -> Array:
-        """Of each error, (n, k). Far from the latest batch, only the relative error matters."""
-        scaled = values * self.sensitivity
-        distance = np.linalg.norm(scaled - np.median(scaled[-n_latest:], axis=0), axis=1)
+    def relevance(self, values: Array, points: Array, falls: Array) -> Array:
+        """Of each call, (n,). Beyond the bulk, where ``falls`` is over 1, errors are relative."""
+        distance = np.linalg.norm((values - values[falls.argmin()]) * self.sensitivity, axis=1)
         # On a plateau most distances are zero, and the few others are all that there is to learn.
-        typical = max(np.median(distance[-n_latest:]), self.beta**-0.5)
-        rows = np.nan_to_num(1 / np.maximum(1, distance / (_BULK * typical)))
-        return np.outer(rows, self.sensitivity)
+        typical = _BULK * max(np.median(distance[falls <= 1]), np.sqrt(points.shape[1]))
+        return np.where(falls <= 1, 1, np.nan_to_num(1 / np.maximum(1, distance / typical)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,34 +115,40 @@ class LogLikelihood:
         trend = self.quadratic(self.inputs(batch.points))
         return (self.compressed(batch.log_likelihood) - trend)[:, None]
 
-    def weights(self, values: Array, calls: Ensemble, n_latest: int) -> Array:
-        remoteness = np.sum(self.inputs(calls.points) ** 2, axis=1) / 2
-        fall = np.maximum(-self.compressed(calls.log_likelihood), remoteness)
-        return 1 / np.maximum(1, fall / (self.depth / 3))[:, None]
+    @property
+    def sensitivity(self) -> Array:
+        return np.ones(1)
+
+    def relevance(self, values: Array, points: Array, falls: Array) -> Array:
+        return 1 / np.maximum(1, np.arcsinh(falls) / np.arcsinh(1)) ** 2
 
 
 Targets = Residuals | LogLikelihood
 
 
 def refreshed(
-    problem: Problem, old: Targets | None, batches: list[Ensemble], population: Array, beta: float
+    problem: Problem,
+    old: Targets | None,
+    batches: list[Ensemble],
+    elite: Ensemble,
+    population: Array,
+    beta: float,
 ) -> Targets:
     """Fit for the latest batch, down to the detail that matters at inverse temperature ``beta``."""
     bounded = problem.space.bounded if problem.space.bounded.any() else None
     if problem.data is None:
         return _log_likelihood(batches, _straightened(population, bounded), beta, bounded)
     latest = batches[-1]
-    noise = problem.typical_noise(latest.values, latest.outputs)
+    noise = problem.typical_noise(elite.values, elite.outputs)
     targets = old if isinstance(old, Residuals) else _first(problem, latest, noise)
     for batch in batches[-1:] if old else batches[::-1]:
-        targets = _grown(problem, targets, batch, targets.std / noise.std, beta)
+        targets = _grown(problem, targets, batch, targets.std / noise.std, min(1, 10 * beta))
     per_coordinate = targets.whitening(problem).colour(targets.basis.T)
     low, high = population.min(axis=0), population.max(axis=0)
     margin = (high - low) / 4 + 1e-9
     return replace(
         targets,
         sensitivity=np.linalg.norm(noise.whiten(per_coordinate), axis=1),
-        beta=beta,
         bounded=bounded,
         knots=np.linspace(low - margin, high + margin, _KNOTS),
     )
@@ -198,7 +198,8 @@ def _log_likelihood(
         population.mean(axis=0), whiten, top, beta, depth, flat[0], flat, bounded
     )
     x, y = targets.inputs(calls.points), targets.compressed(calls.log_likelihood)
-    weights, (i, j) = targets.weights(y, calls, 0) ** 2, np.triu_indices(dim)
+    fall, (i, j) = np.maximum(-y, np.sum(x**2, axis=1) / 2), np.triu_indices(dim)
+    weights = np.maximum(1, 3 * fall / depth)[:, None] ** -2.0
     features = np.column_stack([np.ones(len(x)), x, x[:, i] * x[:, j]]) * weights
     ridge = np.diag(np.r_[np.full(1 + dim, 1e-6), np.ones(len(i))])
     fit = np.linalg.solve(features.T @ features + ridge, features.T @ (y * weights[:, 0]))

@@ -27,6 +27,7 @@ class PriorDraws:
     never_finite: Array | None = None  #: (m,), over the calls that gave any finite output
     penalty: float | None = None  #: a log-likelihood that stands for "not here"
     reused: Ensemble | None = None  #: for the emulator to learn from as well
+    failed: Array | None = None  #: (k, d), the latest draws at which the model failed, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Drawn:
     particles: Ensemble
     emulated: bool
     reused: Ensemble | None
+    failed: Array | None
 
 
 def _size(setup: Setup, phase: PriorDraws) -> int:
@@ -47,7 +49,7 @@ def _enough(setup: Setup, phase: PriorDraws) -> int:
 def propose(setup: Setup, state: State[PriorDraws], rng: Rng) -> State[PriorDraws | Drawn]:
     phase, n, found = state.phase, _size(setup, state.phase), len(state.phase.survivors or ())
     if phase.survivors and found >= n:
-        return state.entering(Drawn(phase.survivors, phase.emulated, phase.reused))
+        return state.entering(Drawn(phase.survivors, phase.emulated, phase.reused, phase.failed))
     limit = _MAX_BATCHES * (setup.batch_size if phase.emulated else n)
     if phase.penalty is not None:
         limit = max(limit, 10 * _HOPELESS_AFTER) * (
@@ -76,8 +78,12 @@ def absorb(setup: Setup, state: State[PriorDraws], evaluated: Ensemble) -> State
         outputs = survivors.outputs[:, problem.columns].clip(-1e100, 1e100)
         state = replace(state, spread=outputs.std(axis=0))
     drawn = phase.drawn + len(evaluated)
+    failed = phase.failed
+    if phase.emulated and not evaluated.alive.all():
+        new = evaluated.points[~evaluated.alive]
+        failed = new if failed is None else np.vstack([failed[-_HOPELESS_AFTER:], new])
     state = state.entering(
-        PriorDraws(phase.emulated, survivors[:n], drawn, never, penalty, phase.reused)
+        PriorDraws(phase.emulated, survivors[:n], drawn, never, penalty, phase.reused, failed)
     )
     if len(survivors) < n:
         return state
@@ -119,4 +125,4 @@ def _make_do(setup: Setup, state: State[PriorDraws]) -> State[Drawn]:
         "A prior narrowed to where the model works would save calls."
     ).opening("prior", 0.0)
     copies = survivors[np.arange(n) * len(survivors) // n]
-    return state.entering(Drawn(copies, phase.emulated, phase.reused))
+    return state.entering(Drawn(copies, phase.emulated, phase.reused, phase.failed))

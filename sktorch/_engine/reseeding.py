@@ -9,9 +9,7 @@ from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._emulation import training
-from sktorch._emulation.design import spaced
-from sktorch._emulation.hmc import Dynamics
-from sktorch._emulation.phases import Abandoned, Emulation, Learning
+from sktorch._emulation.phases import Abandoned, Emulation, Learning, Lost
 from sktorch._numerics.mixture import Mixture, fit_mixture
 from sktorch._numerics.topography import hilltops
 from sktorch._numerics.weights import next_beta, systematic
@@ -24,7 +22,6 @@ _SHARE, _STEPS = 0.08, 8  # of the calls so far, for the first wave; and an asce
 _OUTWEIGHED = 2.0  # nats; jumps would be slow to empty a region that is so much too full
 _UNCOVERED = 3.0  # nats by which the particles' own density falls short at a mode
 _ON_BOUND, _INSIDE = 7.5, 3.0  # in the standard normal coordinates
-_FAR_BELOW = 100.0  # nats
 _FEWEST_ASCENTS = 3  # two may then agree although one goes astray
 
 
@@ -44,76 +41,64 @@ def search_from_start(
         _INSIDE * np.sign(np.nan_to_num(given)),
     )
     tops = draws.points[hilltops(draws.points, draws.log_density(1), _FEWEST_ASCENTS)]
-    caller = replace(begun, searches=1) if isinstance(begun, Emulation) else begun
-    points = np.vstack([given, tops])
-    return replace(
-        stage.begin(setup, caller, points, state.spread, len(points), len(draws)), thorough=True
-    )
+    caller = replace(begun, searched=True) if isinstance(begun, Emulation) else begun
+    return stage.begin(setup, caller, np.vstack([given, tops]), state.spread, len(draws))
 
 
-def search_for_emulator(
-    setup: Setup, emulation: Emulation, rivals: Array, spread: Array
-) -> Search[Emulation]:
+def search_for_emulator(setup: Setup, lost: Lost, spread: Array) -> Search[Emulation]:
+    emulation = lost.emulation
     calls = Ensemble.concatenate([batch.without_outputs() for batch in emulation.batches])
-    heights = calls.log_density(1)
-    wave = max(_FEWEST_ASCENTS, emulation.batch_size // stage.calls_per_step(setup))
-    # The best calls confirm the summit that annealing made for, and the hilltops look elsewhere.
-    chosen = [*np.argsort(-heights)[:2], *hilltops(calls.points, heights, 4 * wave)]
-    starts = calls.points[list(dict.fromkeys(chosen))]
-    if len(rivals):
-        rivals = rivals[hilltops(rivals, -np.arange(len(rivals)), wave - 1)]
-        starts = np.vstack([starts[:2], rivals])
-        wave = len(starts)
-    emulation = replace(emulation, searches=emulation.searches + 1)
+    first, heights = emulation.batches[0], calls.log_density(1)
+    # The best call confirms the summit that the emulator made for, and the others look elsewhere.
+    tops = [
+        calls.points[hilltops(calls.points, heights, 2)],
+        first.points[hilltops(first.points, first.log_density(1), _FEWEST_ASCENTS)],
+    ]
+    starts = np.unique(
+        np.vstack([lost.rivals, *(tops if lost.anywhere else [tops[0][:1]])]), axis=0
+    )
     # A few draws of a wide prior may all give the same output.
     outputs = np.vstack([batch.outputs[:, setup.problem.columns] for batch in emulation.batches])
     spread = np.fmax(spread, outputs.clip(-1e100, 1e100).std(axis=0))
     return stage.begin(
         setup,
-        emulation,
+        replace(emulation, searched=True),
         starts,
         spread,
-        wave,
-        emulation.batch_size,
+        setup.first_batch_size,
+        heights.max() + setup.problem.space.dim,
     )
+
+
+def search_from_best(setup: Setup, state: State[Any], caller: Emulation | Level) -> Search[Any]:
+    """The samples all fit far worse than one call did."""
+    assert state.best is not None
+    points = setup.problem.space.points_of(state.best[None], state.frame)
+    starts = np.vstack(
+        [np.nan_to_num(points).clip(-_ON_BOUND, _ON_BOUND), caller.particles.points[:1]]
+    )
+    n = setup.first_batch_size if isinstance(caller, Emulation) else len(caller.particles)
+    return stage.begin(setup, caller, starts, state.spread, n)
 
 
 def reseeded_emulator(setup: Setup, found: Searched[Emulation], rng: Rng) -> Learning | Abandoned:
+    """It keeps all that it knew, and moves only if the search has done far better."""
     emulation, modes = found.caller, found.modes
     if found.endless:
         return Abandoned("The posterior has too many modes for the emulator")
-    if modes is None or not found.draws.alive.any():
-        return Learning(emulation)
-    gaussian = Mixture(modes.weights, [replace(mode, dof=np.inf) for mode in modes.components])
-    draws, population = (
-        found.draws[found.draws.alive],
-        gaussian.draw(training.population_size(setup), rng),
-    )
-    if emulation.beta == 1 and emulation.error < 1:
-        if _covers(emulation.particles, fit_mixture(emulation.population[None]), found):
-            return Learning(emulation)
-        population[::2] = spaced(emulation.population, len(population[::2]))
-    # Calls far below would only mislead, but the others may be all that shows a plateau or a neck.
-    floor = draws.log_likelihood.max() - _FAR_BELOW
-    kept = [batch[batch.log_likelihood > floor] for batch in emulation.batches]
-    return Learning(
-        replace(
-            emulation,
-            beta=1.0,
-            batches=[*filter(len, kept), draws],
-            anchored=True,
-            rough=found.rough,
+    emulation = training.remembering(setup, emulation, found.calls)
+    if modes and found.draws:
+        gaussian = Mixture(modes.weights, [replace(mode, dof=np.inf) for mode in modes.components])
+        population = gaussian.draw(len(emulation.population), rng)
+        emulation = replace(
+            training.remembering(setup, emulation, found.draws),
             population=population,
-            particles=draws,
-            dynamics=Dynamics(emulation.dynamics.factor, 0.3),
-            learned={},
-            error=np.inf,
+            fit=None,
             errors=[],
-            acceptances=[],
-            stuck=0,
-            modes=modes,
+            misses=None,
+            overconfidence=1.0,
         )
-    )
+    return Learning(replace(emulation, modes=modes))
 
 
 def search_for_level(setup: Setup, level: Level, calls: int, spread: Array) -> Search[Level]:
@@ -124,12 +109,14 @@ def search_for_level(setup: Setup, level: Level, calls: int, spread: Array) -> S
     if level.modes:  # from a search for the emulator
         best = np.vstack([best, *(mode.mean for mode in level.modes.components)])
     caller, wave = replace(level, starts=None), max(wave, len(best))
-    return stage.begin(setup, caller, np.vstack([best, points]), spread, wave, len(level.particles))
+    return stage.begin(
+        setup, caller, np.vstack([best, points])[:wave], spread, len(level.particles)
+    )
 
 
 def reseeded_level(found: Searched[Level], rng: Rng) -> Annealed | Transport:
     level, modes, draws = found.caller, found.modes, found.draws
-    if modes is None or not draws.alive.any():
+    if modes is None or draws is None or not draws.alive.any():
         return Annealed(level) if level.beta else Transport(level)
     particles, fitted = level.particles, fit_mixture(np.stack(level.visited))
     if not level.beta or found.log_mass > _log_mass(particles, fitted) + _OUTWEIGHED:

@@ -11,16 +11,17 @@ from sktorch._core.outcome import Outcome
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._emulation import reuse
-from sktorch._engine import stages, verdict
+from sktorch._engine import reseeding, stages, verdict
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Phase
 from sktorch._types import Array, Rng
 
-_PROPOSING, _ABSORBING, _FRAMING, _REPLICATING, _PLACING = range(5)
+_PROPOSING, _ABSORBING, _FRAMING, _REPLICATING, _PLACING, _PURPOSES = range(6)
 
 
-def _stream(entropy: int, absorbed: int, purpose: int) -> Rng:
-    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(absorbed, purpose)))
+def _stream(entropy: int, absorbed: int, purpose: int, turns: int = 0) -> Rng:
+    key = absorbed, purpose + _PURPOSES * turns
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=key))
 
 
 def first_state(setup: Setup, entropy: int, reused: list[Calls]) -> State[Phase]:
@@ -35,13 +36,20 @@ def first_state(setup: Setup, entropy: int, reused: list[Calls]) -> State[Phase]
 
 @np.errstate(all="ignore")
 def propose(setup: Setup, state: State[Phase]) -> State[Phase]:
-    """Advance until there are points for the model, or the run is finished."""
-    rng = _stream(state.entropy, state.absorbed, _PROPOSING)
-    while state.pending is None and not verdict.finished(state):
-        state = stages.following(setup, stages.propose(setup, state, rng), rng)
-        if state.pending is not None and not state.pending.inside.any():
-            state = absorb(setup, state, Outcome.waiting(0, setup.problem.model.width))
-            rng = _stream(state.entropy, state.absorbed, _PROPOSING)
+    """Take one step toward the next batch. It may take several before one is pending."""
+    rng = _stream(state.entropy, state.absorbed, _PROPOSING, state.turns)
+    if verdict.is_left_behind(state):
+        state = replace(state, revisited=True)
+        if setup.can_search:
+            state = state.entering(
+                reseeding.search_from_best(setup, state, verdict.held(state.phase))
+            )
+        return replace(state, turns=state.turns + 1)
+    state = stages.following(setup, stages.propose(setup, state, rng), rng)
+    if state.pending is None:
+        return replace(state, turns=state.turns + 1)
+    if not state.pending.inside.any():
+        return absorb(setup, state, Outcome.waiting(0, setup.problem.model.width))
     return state
 
 
@@ -69,7 +77,7 @@ def absorb(setup: Setup, state: State[Phase], outcome: Outcome) -> State[Phase]:
     state = _remembering(setup, state, evaluated)
     rng = _stream(state.entropy, state.absorbed, _ABSORBING)
     state = stages.following(setup, stages.absorb(setup, state, evaluated, rng), rng)
-    return replace(state, pending=None, absorbed=state.absorbed + 1)
+    return replace(state, pending=None, absorbed=state.absorbed + 1, turns=0)
 
 
 def _remembering(setup: Setup, state: State[Phase], evaluated: Ensemble) -> State[Phase]:

@@ -12,13 +12,14 @@ from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._emulation import (
-    approximate,
     delayed_acceptance,
     fallback,
     guide,
     learning,
     reuse,
+    sampling,
     training,
+    weighing,
 )
 from sktorch._emulation import phases as e
 from sktorch._engine import prior_draws, reseeding
@@ -33,16 +34,23 @@ Tempering = (
     t.Transport | t.KalmanStep | t.Mutation | t.Annealed | t.Posterior | t.Uncorrected | t.Probe
 )
 Emulating = (
-    e.Learning | e.Freezing | e.FirstDraws | e.DelayedAcceptance | e.Approximate | e.Handover
+    e.Learning
+    | e.Freezing
+    | e.Sampling
+    | e.Weighing
+    | e.DelayedAcceptance
+    | e.Approximate
+    | e.Handover
 )
 Phase = PriorDraws | e.Recheck | s.Search | Tempering | Emulating
 Event = (Drawn | e.Rechecked | s.Searched | t.Transported | t.Mutated) | (
     e.Lost
+    | e.Sampled
+    | e.Unweighable
     | e.Accurate
     | e.Verified
     | e.Rejected
     | e.Stalled
-    | e.Reheated
     | e.Abandoned
     | e.HandedOver
 )
@@ -55,15 +63,18 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
     then: Phase | Event
     match state.phase:
         case e.Rechecked(calls, covering=True) if setup.start is None:
-            then = e.Learning(reuse.informed(setup, state.frame, calls, rng))
+            then = e.Learning(training.untrained(setup, state.frame, [calls], rng))
             state = state.opening("prior", 0.0)
         case e.Rechecked(calls):
             then = PriorDraws(emulated=True, reused=calls)
-        case Drawn(particles, emulated, reused):
+        case Drawn(particles, emulated, reused, failed):
             begun: e.Emulation | t.Level
             if emulated:
-                begun = training.untrained(
-                    setup, state.frame, particles, rng, [reused] if reused else []
+                batches = [particles, reused] if reused else [particles]
+                begun = replace(
+                    training.untrained(setup, state.frame, batches, rng),
+                    particles=particles,
+                    failed=failed,
                 )
             else:
                 begun = t.Level(
@@ -81,10 +92,16 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
             then = t.Transport(level) if level.beta < 1 or level.lagging else t.Annealed(level)
         case e.Accurate(emulation):
             then = e.Freezing(emulation)
-        case e.Verified() as verified:
-            then = approximate.begin(setup, state.entering(verified), rng)
-        case e.Lost(emulation, rivals):
-            then = reseeding.search_for_emulator(setup, emulation, rivals, state.spread)
+        case e.Verified(emulation, bound, tests):
+            then = sampling.begin(emulation, bound, tests)
+        case e.Sampled(drawn) as sampled if drawn.bias_bound < state.tolerance:
+            then = sampling.approximate(setup, state.entering(sampled), rng)
+        case e.Sampled(drawn):
+            then = e.Weighing(drawn)
+        case e.Unweighable() as poor:
+            then = delayed_acceptance.begin(setup, state.entering(poor), rng)
+        case e.Lost() as lost:
+            then = reseeding.search_for_emulator(setup, lost, state.spread)
         case s.Searched(e.Emulation()) as found:
             then = reseeding.reseeded_emulator(setup, found, rng)
         case s.Searched() as found:
@@ -93,8 +110,6 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
         case e.Rejected(emulation):
             then = delayed_acceptance.unfrozen(emulation)
         case e.Stalled(emulation):
-            then = fallback.reheated(emulation)
-        case e.Reheated(emulation):
             then = e.Handover(emulation)
         case e.HandedOver(particles, beta, learned, modes):
             level = t.Level(particles, beta, [particles.points], _HANDOVER_STEP_SIZE)
@@ -133,19 +148,23 @@ def propose(setup: Setup, state: State[Phase], rng: Rng) -> State[Phase | Event]
             return posterior.begin(setup, state.entering(phase))
         case t.Posterior():
             return posterior.propose(setup, state.entering(phase), guide, rng)
-        case e.DelayedAcceptance() | e.Handover() if not phase.emulation.learned:
-            return state.entering(e.Learning(phase.emulation))  # as format 1 leaves it
+        case e.DelayedAcceptance() | e.Approximate() | e.Handover() if not phase.emulation.fit:
+            return state.entering(e.Learning(phase.emulation))  # as an older format leaves it
         case e.Learning():
             return learning.propose(setup, state.entering(phase), rng)
         case e.Freezing():
-            return delayed_acceptance.freeze(setup, state.entering(phase), rng)
+            return sampling.freeze(setup, state.entering(phase), rng)
         case e.DelayedAcceptance():
             return delayed_acceptance.propose(setup, state.entering(phase), rng)
         case e.Approximate():
-            return approximate.advance(setup, state.entering(phase), rng)
+            return state.entering(sampling.reopened(state.entering(phase)))
+        case e.Sampling():
+            return sampling.advance(setup, state.entering(phase), rng)
+        case e.Weighing():
+            return weighing.propose(setup, state.entering(phase), rng)
         case e.Handover():
             return fallback.propose(setup, state.entering(phase), rng)
-        case t.KalmanStep() | t.Probe() | t.Uncorrected() | e.FirstDraws():
+        case t.KalmanStep() | t.Probe() | t.Uncorrected():
             raise AssertionError(f"{type(phase).__name__} has nothing to propose.")
         case _:
             assert_never(phase)
@@ -159,7 +178,7 @@ def absorb(setup: Setup, state: State[Phase], batch: Ensemble, rng: Rng) -> Stat
         case e.Recheck():
             return reuse.absorb(setup, state.entering(phase), batch, rng)
         case s.Search():
-            return search.absorb(setup, state.entering(phase), batch)
+            return search.absorb(setup, state.entering(phase), batch, rng)
         case t.KalmanStep():
             return transport.absorb(state.entering(phase), batch, rng)
         case t.Mutation():
@@ -168,17 +187,24 @@ def absorb(setup: Setup, state: State[Phase], batch: Ensemble, rng: Rng) -> Stat
             return posterior.absorb(setup, state.entering(phase), batch, rng)
         case t.Probe():
             return probe.absorb(state.entering(phase), batch)
-        case e.Learning() | e.FirstDraws() | e.DelayedAcceptance() if not phase.emulation.learned:
+        case e.Learning() | e.DelayedAcceptance() if not phase.emulation.fit:
             return state.entering(e.Learning(training.remembering(setup, phase.emulation, batch)))
         case e.Learning():
             return learning.absorb(setup, state.entering(phase), batch, rng)
-        case e.FirstDraws():
-            return delayed_acceptance.begin(setup, state.entering(phase), batch, rng)
+        case e.Weighing():
+            return weighing.absorb(setup, state.entering(phase), batch, rng)
         case e.DelayedAcceptance():
             return delayed_acceptance.absorb(setup, state.entering(phase), batch, rng)
         case e.Handover():
             return fallback.absorb(setup, state.entering(phase), batch, rng)
-        case t.Transport() | t.Annealed() | t.Uncorrected() | e.Freezing() | e.Approximate():
+        case (
+            t.Transport()
+            | t.Annealed()
+            | t.Uncorrected()
+            | e.Freezing()
+            | e.Sampling()
+            | e.Approximate()
+        ):
             raise AssertionError(f"{type(phase).__name__} has no pending batch.")
         case _:
             assert_never(phase)
@@ -188,4 +214,4 @@ def trains_next(phase: Phase) -> bool:
     """Whether the next proposal may take long."""
     if isinstance(phase, t.Posterior):
         return posterior.opens_window(phase) or phase.guide is not None
-    return not isinstance(phase, PriorDraws | t.Mutation | s.Search)
+    return not isinstance(phase, PriorDraws | t.Mutation | s.Search | e.Sampling)

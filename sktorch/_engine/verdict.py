@@ -14,11 +14,11 @@ from sktorch._core.state import State, Tally
 from sktorch._diagnostics import checks, evidence
 from sktorch._diagnostics.chain import Chain
 from sktorch._diagnostics.predictive import misfit_notes, unreached_data
-from sktorch._emulation.phases import Approximate, DelayedAcceptance, Recheck
+from sktorch._emulation.phases import Approximate, DelayedAcceptance, Emulation, Recheck, Weighing
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Phase, Tempering
 from sktorch._search.phases import Search
-from sktorch._tempering.phases import Annealed, Posterior, Probe, Uncorrected
+from sktorch._tempering.phases import Annealed, Level, Posterior, Probe, Uncorrected
 from sktorch._types import Array
 
 _TOO_MANY_MODES = (
@@ -45,9 +45,12 @@ def standing(phase: Phase) -> Standing:
         return Standing(phase.caller.beta, phase.caller.particles, None)
     if isinstance(phase, Probe):
         return standing(phase.interrupted)
-    held = phase.level if isinstance(phase, Tempering) else phase.emulation
-    chain = phase.chain if isinstance(phase, Posterior | DelayedAcceptance | Approximate) else None
-    return Standing(held.beta, held.particles, chain)
+    chain = (
+        phase.chain
+        if isinstance(phase, Posterior | Weighing | DelayedAcceptance | Approximate)
+        else None
+    )
+    return Standing(held(phase).beta, held(phase).particles, chain)
 
 
 def doubts(state: State[Phase], names: Sequence[str] = ()) -> list[str]:
@@ -78,13 +81,30 @@ def finished(state: State[Phase]) -> bool:
         return True
     if isinstance(state.phase, Annealed | Posterior) and not state.n_effective:
         return True
+    if is_left_behind(state):
+        return False
     if isinstance(state.phase, Approximate):
         return doubts(state) in ([], [_TOO_MANY_MODES])
     chain = standing(state.phase).chain
-    return chain is not None and (
-        not checks.doubts(chain, state.n_effective)
-        or checks.out_of_patience(chain, state.n_effective)
-    )
+    if chain is None or checks.out_of_patience(chain, state.n_effective):
+        return chain is not None
+    if checks.doubts(chain, state.n_effective):
+        return False
+    # Only a chain's evidence improves with more steps.
+    return not (chain.steps and checks.unsettled_evidence(evidence.log_evidence(chain)[1]))
+
+
+def is_left_behind(state: State[Phase]) -> bool:
+    """Whether checked samples all fit far worse than a call that has not been followed up."""
+    chain = standing(state.phase).chain
+    if state.revisited or state.best is None or chain is None or chain.ess is None:
+        return False
+    return bool(checks.left_behind(chain, state.best_log_likelihood))
+
+
+def held(phase: Phase) -> Level | Emulation:
+    assert not isinstance(phase, PriorDraws | Recheck | Search)
+    return phase.level if isinstance(phase, Tempering) else phase.emulation
 
 
 def make_record(description: Description, state: State[Phase], outcome: Outcome | None) -> Record:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
+from sktorch._pulse import pulse
 from sktorch._types import Array, Rng
 
 _FOLDS = 5
@@ -24,6 +25,11 @@ class Ellipse:
     axes: Array
     scales: Array
     dof: float = np.inf
+
+    @property
+    def widths(self) -> Array:
+        """Along each coordinate."""
+        return np.linalg.norm(self.axes * self.scales, axis=1)
 
     def whiten(self, points: Array) -> Array:
         return (points - self.mean) @ self.axes / self.scales
@@ -118,6 +124,7 @@ def _best_dof(distance: Array, dim: int, min_dof: float, max_dof: float) -> floa
 
 
 def _principal_axes(centred: Array, regularize: bool) -> tuple[Array, Array]:
+    pulse()
     scatter = centred.T @ centred
     axes = _eigenvectors(scatter, [centred])
     if regularize and len(centred) >= _FOLDS:

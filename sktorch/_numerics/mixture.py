@@ -14,7 +14,6 @@ from sktorch._types import Array, Rng
 
 _SEPARATED = 4.5  # standard deviations between two halves; 2.7 for a Gaussian, 3.5 for a uniform
 _MAX_DEPTH, _MAX_PATCHES = 4, 8
-_GAP = 10  # widths on each side, beyond which no mode has any mass
 _MAX_ROWS = 2048
 
 
@@ -44,19 +43,6 @@ class Mixture:
             axes, scales, _ = np.linalg.svd(slopes[:, None] * part.axes * part.scales)
             parts.append(Ellipse(mean, axes, scales, part.dof))
         return Mixture(self.weights, parts)
-
-    def closed_up(self, points: Array) -> Array:
-        """The points, with any wide gaps between the components taken out of each coordinate."""
-        centres = np.array([part.mean for part in self.components])
-        widths = np.array([np.linalg.norm(p.axes * p.scales, axis=1) for p in self.components])
-        order = np.argsort(centres, axis=0)
-        centres, widths = (np.take_along_axis(a, order, axis=0) for a in (centres, widths))
-        spare = np.maximum(np.diff(centres, axis=0) - _GAP * (widths[1:] + widths[:-1]), 0)
-        if not spare.any():
-            return points
-        shifts = np.zeros_like(centres)
-        np.put_along_axis(shifts, order[1:], np.cumsum(spare, axis=0), axis=0)
-        return points - shifts[self.flattened().labels(points)]
 
     def labels(self, points: Array) -> Array:
         """The component that most likely gave each point."""

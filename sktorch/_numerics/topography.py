@@ -9,6 +9,7 @@ import numpy as np
 from sktorch._types import Array
 
 _BLOCK = 512
+_UNSEEN, _FEW = 0.8, 20  # a share of the prior's width; parameters
 
 
 def prominence(points: Array, heights: Array) -> Array:
@@ -31,3 +32,11 @@ def hilltops(points: Array, heights: Array, n: int) -> Array:
         return distinct
     counts = prominence(points[distinct], heights[distinct])
     return distinct[np.lexsort((-heights[distinct], -counts))[:n]]
+
+
+def is_plateau(widths: Array) -> bool:
+    """Whether the data leave a parameter as wide as its prior. Among many, some always are.
+
+    It may be switching off a part of the model, which elsewhere gives a better fit.
+    """
+    return len(widths) <= _FEW and bool(np.any(widths > _UNSEEN))

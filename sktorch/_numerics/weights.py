@@ -1,7 +1,7 @@
 """Importance weights: their effective size, the next temperature, and resampling."""
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 
 from sktorch._types import Array, Rng
 
@@ -18,6 +18,14 @@ def effective_fraction(log_weights: Array) -> float:
     0.5
     """
     return float(1 / (len(log_weights) * np.sum(normalized(log_weights) ** 2)))
+
+
+def pareto_shape(log_weights: Array) -> float:
+    """Of the largest weights. Their variance is finite below 1/2, and their mean below 1."""
+    n = len(log_weights)
+    largest = np.sort(normalized(log_weights))[-int(min(n / 5, 3 * np.sqrt(n))) - 1 :]
+    excess = largest[largest > largest[0]] - largest[0]
+    return float(stats.genpareto.fit(excess / excess.mean(), floc=0)[0]) if len(excess) > 4 else 0.0
 
 
 def next_beta(log_likelihood: Array, beta: float, target: float) -> float:

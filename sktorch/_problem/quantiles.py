@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from sktorch._problem.blocks import Standard, log_normal, quantile_functions
 from sktorch._types import Array
@@ -25,6 +25,7 @@ class Quantile(Standard):
     def __init__(self, distribution: Any, bounds: Array) -> None:
         self.distribution, self.bounds = distribution, bounds
         self._cdf, self._sf, self._lower_tail, self._upper_tail = quantile_functions(distribution)
+        self._uniform = type(getattr(distribution, "dist", None)) is type(stats.uniform)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self.reach = np.array([self._reach(-1), self._reach(1)])
@@ -35,8 +36,12 @@ class Quantile(Standard):
 
     def _quantiles(self, v: Array) -> Array:
         tail = special.ndtr(-np.abs(v))
-        lower, upper = np.where(v < 0, tail, 0.5), np.where(v < 0, 0.5, tail)
-        x = np.where(v < 0, self._lower_tail(lower), self._upper_tail(upper))
+        if self._uniform:  # SciPy's checks of its arguments would take most of the time
+            low, high = self.bounds.T
+            x = np.where(v < 0, low + (high - low) * tail, high - (high - low) * tail)
+        else:
+            lower, upper = np.where(v < 0, tail, 0.5), np.where(v < 0, 0.5, tail)
+            x = np.where(v < 0, self._lower_tail(lower), self._upper_tail(upper))
         return np.where(tail > 0, x, np.nan)
 
     def _agrees(self, v: Array, bound: Array) -> Array:

@@ -1,7 +1,7 @@
 """What the search holds, and the event with which it ends."""
 
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Generic, Literal, TypeVar
 
 import numpy as np
 
@@ -18,19 +18,18 @@ class Search(Generic[Caller]):
     caller: Caller  #: what the search interrupted, which it hands back untouched
     starts: Array  #: (n, d), of the next wave
     spread: Array  #: (m,), of each output over the prior
-    screened: int  #: draws made for further waves
     n_draws: int  #: of the modes that it finds, at the end
+    known: float  #: a log density; unless a mode is higher, the caller needs no draws
     inert: Array  #: (d,), the parameters that the model has been seen to ignore
-    owed: int = 0  #: draws to make before the next wave
+    step: Literal["screening", "climbing", "measuring", "drawing"] = "climbing"
+    owed: int = 0  #: calls to screen before the next wave
+    screened: int = 0  #: so far
     ascents: list[Ascent] = field(default_factory=list)  #: under way, or ended at a summit
     started: int = 0
-    oscillation: float = 5.0  #: of the outputs; unknown, and so middling, for a log-likelihood
-    rough: bool = False  #: whether the landscape has many small hills
+    hills: float = 0.0  #: across the prior, judged by the first slopes
     waves: int = 0  #: after the first
     log_mass: float = -np.inf  #: of the modes known before this wave
-    measured: int = -1  #: rounds spent on the summits' widths; -1 while ascents go on
-    thorough: bool = False  #: whether it stands in for the annealing, so that one wave is too few
-    probed: float = -np.inf  #: the log mass found when ascents last began from a plateau
+    calls: Ensemble | None = None  #: the best of its own, and the latest that failed
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +37,6 @@ class Searched(Generic[Caller]):
     caller: Caller
     modes: Mixture | None  #: None if every ascent failed
     log_mass: float  #: of them all
-    draws: Ensemble  #: of ``modes``
+    calls: Ensemble  #: the best on the way, and the latest that failed
+    draws: Ensemble | None  #: of ``modes``, unless the caller knew one as high
     endless: bool = False  #: whether new modes were still turning up
-    rough: bool = False

@@ -17,11 +17,11 @@ from pathlib import Path
 from typing import Any
 
 from sktorch._errors import CheckpointError
-from sktorch._storage import schema, version1
+from sktorch._storage import schema, version1, version2
 from sktorch._storage.codec import Encoder, array_bytes, decode, digest
 
-FORMAT_VERSION = 2
-_RECORDS: dict[int, Any] = {1: version1.RECORDS, 2: schema.RECORDS}
+FORMAT_VERSION = 3
+_RECORDS: dict[int, Any] = {1: version1.RECORDS, 2: version2.RECORDS, 3: schema.RECORDS}
 _APPLICATION_ID = 0x736B7463  # "sktc"
 _PIECE = 2**26  # bytes; SQLite limits the size of one value
 _WAIT = 120.0  # seconds, for a reader or writer to finish

@@ -14,7 +14,10 @@ from sktorch._core.record import Record
 from sktorch._core.state import Batch, State, Tally
 from sktorch._diagnostics.chain import Bridge, Chain
 from sktorch._emulation import phases as e
-from sktorch._emulation.hmc import Dynamics
+from sktorch._emulation.doubt import Doubt
+from sktorch._emulation.failures import Edge
+from sktorch._emulation.kernels.dynamics import Dynamics
+from sktorch._emulation.kernels.lifted import Lift
 from sktorch._emulation.targets import LogLikelihood, Residuals
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._numerics.ellipse import Ellipse
@@ -62,14 +65,15 @@ RECORDS = {
     ),
     "State": Stored(
         State,
-        "entropy frame phase n_effective tolerance absorbed pending halted unresolved spread "
+        "entropy frame phase n_effective tolerance absorbed turns pending halted unresolved "
+        "revisited spread "
         "calls best best_density best_log_likelihood history notes tally",
     ),
     "Bridge": Stored(Bridge, "steps at_posterior at_proposals offset offset_error"),
     "Chain": Stored(
         Chain, "last_moved min_steps mixing burn_in steps thin kept_steps draws ess doubts bridge"
     ),
-    "PriorDraws": Stored(PriorDraws, "emulated survivors drawn never_finite penalty reused"),
+    "PriorDraws": Stored(PriorDraws, "emulated survivors drawn never_finite penalty reused failed"),
     "Level": Stored(
         t.Level, "particles beta visited step_size number most_steps probed lagging starts modes"
     ),
@@ -86,29 +90,39 @@ RECORDS = {
     ),
     "Uncorrected": Stored(t.Uncorrected, "level"),
     "Probe": Stored(t.Probe, "interrupted"),
-    "Dynamics": Stored(Dynamics, "axes=factor step_size jumps separated width"),
-    "Residuals": Stored(Residuals, "std groups basis owners sensitivity knots beta modes bounded"),
+    "Dynamics": Stored(
+        Dynamics, "axes=factor step_size jumps separated width lift kind other_size"
+    ),
+    "Residuals": Stored(Residuals, "std groups basis owners sensitivity knots bounded"),
     "LogLikelihood": Stored(LogLikelihood, "centre whiten top beta depth slope curvature bounded"),
+    "Doubt": Stored(Doubt, "nats typical axes kept sensitivity anchor heat"),
+    "Edge": Stored(Edge, "slopes offsets log_rest"),
+    "Fit": Stored(e.Fit, "targets learned known doubt claimed edge"),
     "Emulation": Stored(
         e.Emulation,
-        "beta population particles batches targets dynamics batch_size learned rounds error "
-        "misses errors acceptances restarts reheats coldest stuck rough searches anchored modes "
-        "boxes informed failed",
+        "beta population particles batches dynamics failed fit modes misses overconfidence errors "
+        "rounds searched restarts",
     ),
-    "Learning": Stored(e.Learning, "emulation n_tests"),
+    "Learning": Stored(e.Learning, "emulation shares"),
     "Freezing": Stored(e.Freezing, "emulation"),
-    "FirstDraws": Stored(e.FirstDraws, "emulation trajectories log_evidence log_evidence_error"),
+    "Lift": Stored(Lift, "directions root tilt"),
+    "Sampling": Stored(
+        e.Sampling, "emulation pool bias_bound tests flow log_evidence log_evidence_error calls"
+    ),
+    "Weighing": Stored(e.Weighing, "sampling chain share"),
     "DelayedAcceptance": Stored(
         e.DelayedAcceptance, "emulation trajectories chain acceptance error tests"
     ),
     "Approximate": Stored(
-        e.Approximate, "emulation bias_bound chain log_evidence log_evidence_error"
+        e.Approximate, "emulation bias_bound chain log_evidence log_evidence_error tests"
     ),
-    "Ascent": Stored(Ascent, "peak height trials nudges radius gain rounds hits settled"),
+    "Ascent": Stored(
+        Ascent, "peak trials nudges measuring height gradient linear fresh radius gain rounds hits"
+    ),
     "Search": Stored(
         Search,
-        "caller starts spread screened n_draws inert owed ascents started oscillation rough "
-        "waves log_mass measured thorough probed",
+        "caller starts spread n_draws known inert step owed screened ascents started hills waves "
+        "log_mass calls",
     ),
     "Calls": Stored(Calls, "values outputs"),
     "Recheck": Stored(e.Recheck, "calls repeated"),

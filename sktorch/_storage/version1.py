@@ -11,7 +11,7 @@ from sktorch._core.calls import Calls
 from sktorch._core.state import State
 from sktorch._diagnostics.chain import Chain
 from sktorch._emulation import phases as e
-from sktorch._emulation.targets import Residuals
+from sktorch._emulation.kernels.dynamics import Dynamics
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Phase
 from sktorch._storage import schema
@@ -91,13 +91,6 @@ def _tempering(old: Old, stage: str) -> t.Transport | t.Mutation | t.Annealed | 
     )
 
 
-def _residuals(targets: Old) -> Residuals:
-    identity, none = targets.basis is None, np.zeros(0)
-    basis = np.eye(len(targets.std)) if identity else targets.basis
-    groups = none.astype(int) if identity else targets.groups
-    return Residuals(targets.std, groups, basis, targets.owners, none, none)
-
-
 def _emulating(old: Old) -> Phase:
     """Its learner had other outputs, so it comes back untrained, with all its calls."""
     learning, row = old.learning, old.history[-1]
@@ -106,15 +99,8 @@ def _emulating(old: Old) -> Phase:
         population=learning.swarm,
         particles=old.ensemble,
         batches=learning.batches,
-        targets=_residuals(learning.targets),
-        dynamics=learning.dynamics,
-        batch_size=len(learning.batches[0]),
+        dynamics=Dynamics(np.eye(learning.swarm.shape[1])),
         rounds=len(old.history) - 1,
-        error=learning.error,
-        errors=learning.errors,
-        acceptances=learning.acceptances,
-        restarts=learning.thaws,
-        reheats=learning.retreats,
     )
     if old.stage != "exact":
         return e.Learning(emulation) if old.stage == "learn" else e.Handover(emulation)
@@ -122,14 +108,14 @@ def _emulating(old: Old) -> Phase:
         return e.DelayedAcceptance(
             emulation, learning.moves, _chain(old.chain), row["acceptance"], row["emulator_error"]
         )
-    if old.pending:
-        return e.FirstDraws(emulation, learning.moves, *learning.evidence)
-    return e.Freezing(emulation)
+    return e.Learning(emulation) if old.pending else e.Freezing(emulation)
 
 
-_UNCHANGED = "Batch Bridge Description Dynamics Ellipse Ensemble Frame Mixture Noise Record Tally"
+_UNCHANGED = "Batch Bridge Description Ellipse Ensemble Frame Mixture Noise Record Tally"
 RECORDS: dict[str, Callable[[Plain], Any]] = {
     **{name: schema.RECORDS[name] for name in _UNCHANGED.split()},
-    **dict.fromkeys(["Chain", "Learning", "Targets", "Walk"], lambda items: Old(**items)),
+    **dict.fromkeys(
+        ["Chain", "Dynamics", "Learning", "Targets", "Walk"], lambda items: Old(**items)
+    ),
     "State": _state,
 }

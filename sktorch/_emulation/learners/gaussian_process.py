@@ -21,12 +21,14 @@ from scipy import optimize
 from torch import Tensor
 
 from sktorch._parts.devices import resolve_device, torch_settings
+from sktorch._pulse import pulse
 from sktorch._types import Array, Plain, Rng
 
 # Of the most relevant, 40 per parameter. The cost of every prediction grows with them.
-_MIN_POINTS, _MAX_POINTS = 640, 1024
-_TUNING_RANK = 24  # the length scales are fitted to so many directions, on half of the points
+_MIN_POINTS, _MAX_POINTS = 768, 1280
+_TUNING_POINTS, _TUNING_RANK = 512, 24  # the scales are fitted to so many, in so many directions
 _COLD_STEPS, _WARM_STEPS = 40, 12
+_ROUNDING = 1e-13
 _FAR = 300.0  # length scales; beyond that, slow subnormal numbers would appear
 # Logs of: each l, in spreads of the points; each root of a; c; the nugget; its growth.
 _FIRST = (1.0, -1.0, -3.0, -8.0, -6.0)
@@ -70,11 +72,12 @@ def _gram(logs: Tensor, x: Tensor, slack: Tensor) -> tuple[Tensor, ...]:
     factor, linear = (along @ along.T).add_(1), (x @ x.T).add_(1).mul_(slope)
     gram = torch.addcmul(linear, matern, factor)
     # The last term keeps rounding from making K indefinite.
-    gram.diagonal().add_(nugget + growth * slack + 1e-13 * gram.diagonal())
+    gram.diagonal().add_(nugget + growth * slack + _ROUNDING * gram.diagonal())
     return gram, matern, derivative.mul_(factor), linear
 
 
 def _objective(logs: Tensor, x: Tensor, y: Tensor, slack: Tensor) -> tuple[float, Array]:
+    pulse()
     gram, matern, derivative, linear = _gram(logs, x, slack)
     factor, failed = torch.linalg.cholesky_ex(gram)
     if failed:
@@ -94,22 +97,30 @@ def _objective(logs: Tensor, x: Tensor, y: Tensor, slack: Tensor) -> tuple[float
     return value.item() / len(x), torch.cat(gradients).cpu().numpy() / len(x)
 
 
+def _prior(offsets: Array) -> tuple[float, Array]:
+    """A few dozen calls would overfit the scales, so each kind is drawn toward its own mean."""
+    kinds = offsets[:-3].reshape(2, -1)
+    means = kinds.mean(axis=1, keepdims=True)
+    pull = np.r_[(kinds - means + means / kinds.shape[1]).ravel(), 0, 0, 0]
+    return float(pull @ offsets / 2), pull
+
+
 def train(
     previous: Plain | None, points: Array, targets: Array, weights: Array, device: Any, rng: Rng
 ) -> Plain:
     device, importance = resolve_device(device), weights.mean(axis=0)
     rows = (weights / importance).mean(axis=1)
     dim = points.shape[1]
-    limit = np.clip(40 * dim, _MIN_POINTS, _MAX_POINTS)
-    kept = np.argsort(rows.round(6), kind="stable")[-limit:]  # among equals, the latest
+    kept = np.argsort(rows.round(6), kind="stable")[
+        -np.clip(40 * dim, _MIN_POINTS, _MAX_POINTS) :
+    ]  # among equals, the latest
     points, targets, rows = points[kept], targets[kept], rows[kept] / rows.max()
     centre, offset = (np.average(a, axis=0, weights=rows**2) for a in (points, targets))
     spread = np.sqrt(np.average((points - centre) ** 2, axis=0, weights=rows**2)) + 1e-12
     repeats = [dim, dim, 1, 1, 1]
     bounds = np.repeat(_BOUNDS, repeats, axis=0)
-    start = np.repeat(_FIRST, repeats) if previous is None else previous["logs"].copy()
-    if previous is None:  # distances grow with the dimension
-        start[: 2 * dim] += np.repeat([0.5, -0.5], dim) * np.log(dim)
+    usual = np.repeat(_FIRST, repeats)
+    usual[: 2 * dim] += np.repeat([0.5, -0.5], dim) * np.log(dim)  # distances grow with d
 
     def tensor(array: Array) -> Tensor:
         return torch.tensor(array, dtype=torch.float64, device=device)
@@ -118,15 +129,21 @@ def train(
         x, y, slack = map(
             tensor, ((points - centre) / spread, targets - offset, (1 / rows - 1) ** 2)
         )
-        tuned = np.sort(rng.permutation(len(rows))[: limit // 2])
+        tuned = np.sort(rng.permutation(len(rows))[:_TUNING_POINTS])
         weighted = (targets - offset)[tuned] * importance
         axes = np.linalg.svd(weighted * rows[tuned, None], full_matrices=False)[2][:_TUNING_RANK]
         index = torch.as_tensor(tuned, device=device)
         sample = x[index], tensor(weighted @ axes.T), slack[index]
         steps = _COLD_STEPS if previous is None else _WARM_STEPS
+
+        def objective(logs: Array) -> tuple[float, Array]:
+            value, gradient = _objective(tensor(logs), *sample)
+            penalty, pull = _prior(logs - usual)
+            return value + penalty / len(tuned), gradient + pull / len(tuned)
+
         logs = optimize.minimize(
-            lambda logs: _objective(tensor(logs), *sample),
-            start,
+            objective,
+            usual if previous is None else previous["logs"].copy(),
             jac=True,
             method="L-BFGS-B",
             bounds=bounds,
@@ -144,13 +161,9 @@ def train(
         "spread": spread,
         "inputs": inputs,
         "slack": (1 / rows - 1) ** 2,
-        "amplitude": float(
-            np.mean(coefficients * (targets - offset), axis=0) @ weights.max(axis=0) ** 2
-        ),
         "coefficients": np.ascontiguousarray(coefficients),
         "linear": slope * inputs.T @ coefficients,
         "offset": offset + slope * coefficients.sum(axis=0),
-        "relevance": np.exp(-logs[:dim]),
     }
 
 
@@ -166,6 +179,7 @@ class GaussianProcess:
             self.near = self._sent(learned["inputs"] / self.lengths)
             self.along = self._sent(learned["inputs"] * self.slopes)
             self.coefficients = self._sent(learned["coefficients"])
+        self._latest: tuple[Array | None, list[Any]] = None, []
 
     def _tensor(self, array: Any) -> Tensor:
         return torch.asarray(array, dtype=torch.float64, device=self.device, copy=True)
@@ -197,20 +211,59 @@ class GaussianProcess:
 
         return curved + inputs @ linear + self.learned["offset"], pull_back
 
-    def uncertainty(self, points: Array) -> Array:
-        """The length of the weighted error to expect, (n,). It costs N² a point."""
-        learned, slope = self.learned, np.exp(self.learned["logs"][-3])
-        inputs = (points - learned["centre"]) / learned["spread"]
+    def jacobian(self, points: Array, directions: Array) -> tuple[Array, Array]:
+        spread, linear = self.learned["spread"], self.learned["linear"] @ directions
+        inputs, (n, dim) = (points - self.learned["centre"]) / spread, points.shape
+        near, along = inputs / self.lengths, inputs * self.slopes
         with torch_settings(grad=False):
-            near, along = self._sent(inputs / self.lengths), self._sent(inputs * self.slopes)
-            x, (known, factor) = self._tensor(inputs), self._factorized
-            kernel = self._tensor(_matern(near, self.near)[0] * (1 + along @ self.along.T))
-            kernel += slope * (1 + x @ known.T)
-            explained = torch.linalg.solve_triangular(factor, kernel.T, upper=False).square().sum(0)
-            prior = 1 + self._tensor(along).square().sum(1) + slope * (1 + x.square().sum(1))
-            return (learned["amplitude"] * (prior - explained).clamp(min=0)).sqrt().cpu().numpy()
+            matern, derivative = _matern(self._sent(near), self.near)
+            derivative *= self._sent(along) @ self.along.T + 1
+            by_near, by_along = (
+                _fetched(kernel @ moments).reshape(n, -1, dim + 1)
+                for kernel, moments in zip(
+                    (derivative, matern), self._moments(directions), strict=True
+                )
+            )
+        curved = (by_along[..., :-1] @ along[..., None])[..., 0] + by_along[..., -1]
+        slopes = (near[:, None] * by_near[..., -1:] - by_near[..., :-1]) * (2 / self.lengths)
+        slopes += by_along[..., :-1] * self.slopes + linear.T
+        return curved + inputs @ linear + self.learned["offset"] @ directions, slopes / spread
+
+    def _moments(self, directions: Array) -> list[Any]:
+        """The coefficients along each direction, times each scaled input and 1. (N, q (d + 1))"""
+        if self._latest[0] is not directions:
+            x, along = (
+                self.learned["inputs"],
+                (self.learned["coefficients"] @ directions)[..., None],
+            )
+            rows = (np.c_[x * scale, np.ones(len(x))] for scale in (1 / self.lengths, self.slopes))
+            moments = [self._sent((along * r[:, None]).reshape(len(x), -1)) for r in rows]
+            self._latest = directions, moments
+        return self._latest[1]
+
+    def variance(self, points: Array) -> Array:
+        """It costs N² a point."""
+        learned, (slope, nugget, _) = self.learned, np.exp(self.learned["logs"][-3:])
+        inputs = (points - learned["centre"]) / learned["spread"]
+        along = inputs * self.slopes
+        with torch_settings(grad=False):
+            kernel = _matern(self._sent(inputs / self.lengths), self.near)[0]
+            kernel *= self._sent(along) @ self.along.T + 1
+            kernel = self._tensor(kernel) + self._tensor(
+                slope * inputs @ learned["inputs"].T + slope
+            )
+            solved = torch.linalg.solve_triangular(self._root, kernel.T, upper=False)
+            explained = _fetched(solved.square().sum(0))
+        prior = 1 + slope + np.sum(along**2 + slope * inputs**2, axis=1)
+        return np.maximum(prior - explained, 0) + nugget + _ROUNDING * prior
+
+    @property
+    def misses(self) -> Array:
+        """Rows whose second moment is the covariance of the errors, where the variance is 1."""
+        with torch_settings(grad=False):
+            return _fetched(self._root.T @ self._tensor(self.learned["coefficients"]))
 
     @cached_property
-    def _factorized(self) -> tuple[Tensor, Tensor]:
+    def _root(self) -> Tensor:
         logs, x, slack = (self._tensor(self.learned[key]) for key in ("logs", "inputs", "slack"))
-        return x, torch.linalg.cholesky_ex(_gram(logs, x, slack)[0]).L
+        return torch.linalg.cholesky_ex(_gram(logs, x, slack)[0]).L

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from sktorch._parts.devices import resolve_device, torch_settings
+from sktorch._pulse import pulse
 from sktorch._types import Array, Plain, Rng
 
 _BATCH, _RATE, _WARM_UP, _DECAY = 64, 1e-2, 20, 0.05
@@ -112,7 +113,6 @@ def train(
         "centre": centre,
         "spread": spread,
         "scale": scale,
-        "relevance": np.linalg.norm(arrays["gate"], axis=1),
         "linear": linear[:-1],
         "offset": offset + linear[-1],
     }
@@ -127,6 +127,7 @@ def _descend(
     optimizer = torch.optim.AdamW(parameters, weight_decay=_DECAY, fused=True)
     batches = torch.as_tensor(rng.integers(len(goal), size=(steps, _BATCH)), device=goal.device)
     for step, batch in enumerate(batches):
+        pulse()
         optimizer.param_groups[0]["lr"] = _RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
         x = inputs[batch]
         error = torch.addmm(level - goal[batch], _hidden(net, x), net["read_out"]).addmm(x, slope)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from sktorch._parts.devices import resolve_device, torch_settings
+from sktorch._pulse import pulse
 from sktorch._types import Array, Plain, Rng
 
 _HIDDEN, _BINS, _TAIL = 16, 8, 3.5
@@ -96,6 +97,7 @@ def train(white: Array, steps: int, device: Any, rng: Rng) -> Plain | None:
         optimizer = torch.optim.Adam(parameters, betas=(0.9, 0.99), fused=True)
         best, start, last_rise = {"gain": 0.0}, _loss([], held_out).item(), 0
         for step in range(1, steps + 1):
+            pulse()
             optimizer.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - (step - 1) / steps))
             batch = torch.as_tensor(rng.integers(len(training), size=_BATCH), device=device)
             loss = _loss(modules, training[batch])

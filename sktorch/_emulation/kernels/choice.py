@@ -1,0 +1,70 @@
+"""Fitting the kernels to a population, and choosing between them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sktorch._emulation.kernels import dynamics as kernel
+from sktorch._emulation.kernels.dynamics import Dynamics
+from sktorch._emulation.posterior import EmulatedPosterior
+from sktorch._numerics.mixture import Mixture, find_clusters, fit_mixture, fit_patches
+from sktorch._types import Array, Rng
+
+
+def equilibrated(
+    target: EmulatedPosterior,
+    points: Array,
+    beta: float,
+    dynamics: Dynamics,
+    modes: Mixture | None,
+    trajectories: int,
+    rng: Rng,
+) -> tuple[Array, Dynamics]:
+    """After some trajectories of a kernel that is fitted to the points."""
+    clusters, jumps = find_clusters(points[None]), None
+    if beta == 1 and modes:
+        jumps = fit_mixture(points[None]) if clusters[1:] else fit_patches(points)
+        jumps = jumps.joined(modes.flattened(), 0.5)
+    dynamics = replace(dynamics, jumps=jumps, separated=len(clusters) > 1)
+    if dynamics.kind == "lifted":
+        dynamics = replace(dynamics, lift=target.lift(points, beta, rng))
+    else:
+        factor = target.mass_factor(points, beta, rng)
+        width = _width(max(clusters, key=len), factor)  # trajectories need not cross between modes
+        width = width if beta == 1 else min(width, 5 * dynamics.step_size)  # on the way, hurry
+        dynamics = replace(dynamics, factor=factor, width=width)
+    return kernel.tune(target, points, beta, dynamics, trajectories, rng)
+
+
+def _width(points: Array, factor: Array) -> float:
+    """In units of the mass, along any axis or any one parameter."""
+    white = np.linalg.solve(factor, (points - points.mean(axis=0)).T)
+    # Less what chance alone adds to the largest singular value.
+    widest = np.linalg.norm(white, 2) / np.sum(np.sqrt(white.shape))
+    return float(max(1, widest, *(points.std(axis=0) / np.linalg.norm(factor, axis=1))))
+
+
+def settled(
+    target: EmulatedPosterior, points: Array, dynamics: Dynamics, modes: Mixture | None, rng: Rng
+) -> tuple[Array, Dynamics]:
+    """At β = 1, with the kind of trajectory that takes the slowest parameter furthest for its cost.
+
+    The lifted kind is tried only if one of its steps costs less than a whole plain trajectory.
+    """
+    points, dynamics = equilibrated(target, points, 1.0, dynamics, modes, 2, rng)
+    gradient, dim = target.likelihood.cost, points.shape[1]
+    if dynamics.kind == "plain":
+        cheap = (
+            kernel.solving_cost(min(len(target.doubt.anchor), dim), dim) < dynamics.steps * gradient
+        )
+        dynamics = replace(dynamics, lift=target.lift(points, 1.0, rng) if cheap else None)
+    points, dynamics = equilibrated(target, points, 1.0, dynamics.switched(), modes, 2, rng)
+    if dynamics.lift is None:
+        return points, dynamics
+    paces, value = [], target.log_density(points, 1.0)
+    for trial in dynamics, dynamics.switched():
+        before = points
+        points, value, _ = kernel.trajectory(target, points, value, 1.0, trial, rng, exact=False)
+        travelled = np.mean((points - before) ** 2, axis=0) / (points.var(axis=0) + 1e-300)
+        paces.append(travelled.min() / trial.cost(gradient))
+    return points, dynamics if paces[0] > paces[1] else dynamics.switched()

@@ -1,0 +1,120 @@
+"""Tuning and running a kernel: Hamiltonian trajectories, plain or lifted, and independent jumps."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from sktorch._emulation.kernels import hmc, lifted
+from sktorch._emulation.kernels.hmc import Density
+from sktorch._emulation.kernels.lifted import Lift
+from sktorch._numerics.mixture import Mixture
+from sktorch._types import Array, Rng
+
+_MOST_STEPS = {"plain": 48, "lifted": 6}
+# A plain step that suits most points strands those in a neck, so it must err on the small side.
+_TARGET_ACCEPTANCE = {"plain": 0.8, "lifted": 0.65}
+_LENGTH = 2.0  # of a trajectory, in widths; with the jitter, about a quarter of a period
+
+
+class Proposal(Protocol):
+    def draw(self, n: int, rng: Rng) -> Array: ...
+    def log_density(self, points: Array) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """The settings of both kinds of trajectory, and which is in use."""
+
+    factor: Array  #: (d, d), whose columns' outer products sum to the inverse mass matrix
+    step_size: float = 0.3
+    jumps: Mixture | None = None  #: between modes, and along ridges
+    separated: bool = False  #: whether the population has several
+    width: float = 1.0  #: of the density along its widest axis, in units of the mass
+    lift: Lift | None = None  #: if lifted trajectories are worth trying
+    kind: str = "plain"
+    other_size: float = 0.3  #: the step size of the kind that is not in use
+
+    def switched(self) -> "Dynamics":
+        """To the other kind, if there is one."""
+        if self.lift is None:
+            return self
+        kind = "lifted" if self.kind == "plain" else "plain"
+        return replace(self, kind=kind, step_size=self.other_size, other_size=self.step_size)
+
+    @property
+    def steps(self) -> int:
+        length = _LENGTH * (self.width if self.kind == "plain" else 1)
+        return int(np.clip(np.ceil(length / self.step_size), 3, _MOST_STEPS[self.kind]))
+
+    def cost(self, gradient: float) -> float:
+        """Of a trajectory and its accept test, where a ``gradient`` mostly costs 1."""
+        if self.lift and self.kind == "lifted":
+            gradient += solving_cost(self.lift.directions.shape[1], len(self.factor))
+        return (self.steps + 2) * gradient
+
+
+def solving_cost(directions: int, dim: int) -> float:
+    """Of the few Jacobians that a lifted step takes, in gradients."""
+    return 3 + directions * dim / 60
+
+
+def sample(
+    target: Density, points: Array, beta: float, dynamics: Dynamics, trajectories: int, rng: Rng
+) -> Array:
+    """A jump, trajectories and a jump read the same backwards, and so are reversible."""
+    value = target.log_density(points, beta)
+    points, value = jump(target, points, value, beta, dynamics.jumps, rng)
+    for _ in range(trajectories):
+        points, value, _ = trajectory(target, points, value, beta, dynamics, rng)
+    return jump(target, points, value, beta, dynamics.jumps, rng)[0]
+
+
+def trajectory(
+    target: Density,
+    points: Array,
+    value: Array,
+    beta: float,
+    dynamics: Dynamics,
+    rng: Rng,
+    exact: bool = True,
+) -> tuple[Array, Array, Array]:
+    """The points and their log densities afterwards, and which of them moved.
+
+    Step sizes are spread down to zero, so that a point in a narrow place can leave it.
+    """
+    sizes, lift = 1.4 * dynamics.step_size * (1 - rng.random((len(points), 1))), dynamics.lift
+    if lift and dynamics.kind == "lifted":
+        return lifted.trajectory(
+            target, points, value, beta, lift, sizes, dynamics.steps, rng, exact
+        )
+    return hmc.trajectory(target, points, value, beta, dynamics.factor, sizes, dynamics.steps, rng)
+
+
+def jump(
+    target: Density, points: Array, value: Array, beta: float, to: Proposal | None, rng: Rng
+) -> tuple[Array, Array]:
+    """The points and their log densities, after an independent proposal to each."""
+    if to is None:
+        return points, value
+    new = to.draw(len(points), rng)
+    needed = value + to.log_density(new) - to.log_density(points) - rng.exponential(size=len(new))
+    new_value = target.log_density(new, beta, needed)
+    accept = new_value > needed
+    return np.where(accept[:, None], new, points), np.where(accept, new_value, value)
+
+
+def tune(
+    target: Density, points: Array, beta: float, dynamics: Dynamics, trajectories: int, rng: Rng
+) -> tuple[Array, Dynamics]:
+    """Sample roughly, while tuning the step size. Mostly rejected trajectories do not count."""
+    value, wanted = target.log_density(points, beta), _TARGET_ACCEPTANCE[dynamics.kind]
+    for _ in range(4 * trajectories):
+        points, value = jump(target, points, value, beta, dynamics.jumps, rng)
+        points, value, moved = trajectory(target, points, value, beta, dynamics, rng, exact=False)
+        step_size = dynamics.step_size * np.exp(1.5 * (moved.mean() - wanted))
+        dynamics = replace(dynamics, step_size=float(np.clip(step_size, 1e-3, 1.0)))
+        trajectories -= moved.mean() > wanted / 2
+        if not trajectories:
+            break
+    return points, dynamics

@@ -1,0 +1,48 @@
+"""Hamiltonian Monte Carlo with one mass matrix.
+
+Reference: Neal (2011), "MCMC using Hamiltonian dynamics", arXiv:1206.1901.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from sktorch._pulse import pulse
+from sktorch._types import Array, Rng
+
+
+class Density(Protocol):
+    def log_density(self, points: Array, beta: float, floor: Array | float = ...) -> Array:
+        """It need only be exact where it is above ``floor``."""
+
+    def force(self, points: Array, beta: float) -> Array: ...
+
+    def graph(self, points: Array, directions: Array) -> tuple[Array, Array]:
+        """The outputs along ``directions`` (k, q), (n, q), and their Jacobian, (n, q, d)."""
+
+
+def trajectory(
+    target: Density,
+    points: Array,
+    value: Array,
+    beta: float,
+    factor: Array,
+    sizes: Array,
+    steps: int,
+    rng: Rng,
+) -> tuple[Array, Array, Array]:
+    """The points and their log densities after one trajectory, and which of them moved.
+
+    The outer products of ``factor``'s columns sum to the inverse mass matrix.
+    """
+    momentum, new = rng.standard_normal(points.shape), points
+    energy = 0.5 * np.sum(momentum**2, axis=1) - value
+    for step in range(steps):
+        pulse()
+        momentum += (sizes if step else sizes / 2) * (target.force(new, beta) @ factor)
+        new = new + (sizes * momentum) @ factor.T
+    momentum += sizes / 2 * (target.force(new, beta) @ factor)
+    new_value = target.log_density(new, beta)
+    log_odds = energy - 0.5 * np.sum(momentum**2, axis=1) + new_value
+    accept = np.log(rng.random(len(points))) < log_odds
+    return np.where(accept[:, None], new, points), np.where(accept, new_value, value), accept

@@ -1,0 +1,80 @@
+"""Whether the summit that the emulator has found may not be the only one that matters.
+
+The emulator knows little of the rest of the prior, but the calls in hand can still show that other
+fits are possible. Only then is a search on the model itself worth its calls.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from sktorch._core.ensemble import Ensemble
+from sktorch._core.setup import Setup
+from sktorch._emulation import training
+from sktorch._emulation.phases import Emulation, Lost
+from sktorch._emulation.posterior import EmulatedPosterior
+from sktorch._emulation.summits import climbed
+from sktorch._emulation.targets import Residuals
+from sktorch._numerics.topography import hilltops, is_plateau
+from sktorch._problem.space import Frame
+from sktorch._types import Array, Rng
+
+_CHANCE = 0.01
+_STEEP = 12.0  # times that the slope would cross the outputs' range in one width of the prior
+_CONTENDING = 25.0  # nats below the population; and a squared distance from it, in its widths
+
+
+def raised(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Lost | None:
+    target = training.emulated(setup, frame, emulation)
+    starts = setup.problem.space.draw(len(emulation.population) // 4, frame, rng)
+    others, suspect = rivals(target, emulation.population, starts), is_suspect(target, emulation)
+    return Lost(emulation, others, suspect) if suspect or len(others) else None
+
+
+def is_suspect(target: EmulatedPosterior, emulation: Emulation) -> bool:
+    """On a plateau, on a narrow hill, or with a misfit that other parameters might remove."""
+    problem, targets, batches = target.problem, target.targets, emulation.batches
+    points = emulation.population
+    of_noise = np.any(
+        target.likelihood.gradients(points, target.predict(points))[0] + 0 * points, 0
+    )
+    if is_plateau(points.std(axis=0) * ~(of_noise & isinstance(targets, Residuals))):
+        return True
+    if not isinstance(targets, Residuals):
+        return False
+    calls = Ensemble.concatenate([*batches[:3], emulation.particles])
+    noise = problem.typical_noise(emulation.particles.values, emulation.particles.outputs)
+    residuals, best = noise.whiten(problem.residuals(calls.outputs)), calls.log_likelihood.argmax()
+    offsets = (residuals - residuals[best]).clip(-1e100, 1e100)
+    jacobian = target.graph(calls.points[[best]], np.diag(targets.sensitivity))[1][0]
+    distance = np.median(np.linalg.norm(offsets[: len(batches[0])], axis=1))
+    steep = np.linalg.norm(jacobian, axis=0).max() > _STEEP * distance
+    return bool(steep or _chance_of_noise(residuals[best], offsets, problem.space.dim) < _CHANCE)
+
+
+def _chance_of_noise(residual: Array, offsets: Array, dim: int) -> float:
+    """That noise would leave so large a residual, or so much of it where the outputs can move."""
+    m, total = len(residual), residual @ residual
+    offsets = offsets / (np.linalg.norm(offsets, axis=1, keepdims=True) + 1e-300)
+    _, singular, axes = np.linalg.svd(offsets, full_matrices=False)
+    k = min(3 * dim, (m + dim) // 2, int(np.sum(singular > 1e-8)))
+    within = np.sum((axes[:k] @ residual) ** 2)
+    ratio = within / k / (total - within) * (m - k) if 0 < k < m else 0.0
+    return float(np.fmin(special.chdtrc(m, total), special.fdtrc(k, m - k, ratio)))
+
+
+def rivals(target: EmulatedPosterior, population: Array, starts: Array) -> Array:
+    """Other summits of the emulator's prediction, with no caution, that may be as high."""
+    bold = replace(target, doubt=replace(target.doubt, typical=np.inf))
+    points, heights, _ = climbed(bold, starts)
+    own = target.log_density(population, 1.0)
+    typical = population[[np.argsort(own)[len(own) // 2]]]
+    # A larger noise level would excuse any fit, so each is also judged by the population's own.
+    z = target.predict(np.vstack([typical, points]))
+    fits = target.likelihood.value(typical.repeat(len(z), axis=0), z)
+    falls = np.maximum(np.median(own) - heights, fits[0] - fits[1:])
+    distance = cdist(points, population, "seuclidean", V=population.var(axis=0)).min(axis=1)
+    found = np.flatnonzero((distance**2 > _CONTENDING) & (falls < _CONTENDING))
+    return points[found[hilltops(points[found], heights[found], 3)]]

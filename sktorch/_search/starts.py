@@ -1,0 +1,52 @@
+"""Where ascents start: promising draws of the prior, and variations on the best summits."""
+
+import numpy as np
+
+from sktorch._core.ensemble import Ensemble
+from sktorch._numerics.topography import hilltops
+from sktorch._problem.problem import Problem
+from sktorch._search.ascent import FIRST_NUDGE, Ascent
+from sktorch._types import Array, Rng
+
+
+def promising(problem: Problem, calls: Ensemble, around: Array, n: int) -> Array:
+    """The best ``n`` of some draws, each of which was called at the offsets ``around`` it."""
+    draws = calls[:: len(around)]
+    if len(around) == 1:
+        return draws.points[hilltops(draws.points, draws.log_density(1), n)]
+    heights = draws.log_density(1) + _linear_gains(problem, calls, around)
+    return draws.points[np.argsort(-heights)[:n]]
+
+
+def varied(summits: list[Ascent], inert: Array, n: int, rng: Rng) -> Array:
+    """Summits with some parameters redrawn: the looser, the likelier.
+
+    A parameter that the data do not see may be switching off a part of the model, which elsewhere
+    gives a better fit. These are not ranked, since the highest would be those that change nothing.
+    """
+    peaks = [summits[k % len(summits)].peak for k in range(n)]
+    widths = np.array([peak.widths for peak in peaks])
+    redrawn = ~inert & (rng.random(widths.shape) < 2 * widths + 1 / len(inert))
+    points = np.where(redrawn, rng.standard_normal(widths.shape), [peak.mean for peak in peaks])
+    return points[redrawn.any(axis=1)]
+
+
+def hills(problem: Problem, groups: list[Ensemble], spread: Array) -> float:
+    """How many times over a typical slope would cross the outputs' range, in one prior width."""
+    outputs = np.array([group.outputs[:, problem.columns] for group in groups])
+    slopes = (outputs[:, 1:] - outputs[:, :1]) / FIRST_NUDGE / spread
+    squares = np.nan_to_num(slopes, posinf=0, neginf=0) ** 2
+    return float(np.median(np.sqrt(squares.mean(axis=2)).max(axis=1, initial=0)))
+
+
+def _linear_gains(problem: Problem, calls: Ensemble, around: Array) -> Array:
+    """The nats that one Gauss-Newton step promises, for each group of calls ``around`` a point."""
+    size, alive = len(around), calls[calls.alive]
+    residuals = problem.residuals(calls.outputs)
+    noise = problem.typical_noise(alive.values, alive.outputs) if len(alive) else None
+    white = np.nan_to_num(noise.whiten(residuals) if noise else residuals).clip(-1e8, 1e8)
+    white, free = white.reshape(-1, size, white.shape[1]), around.any(axis=0)
+    slopes = (white[:, 1:] - white[:, :1]) / around.max()
+    gradient = np.einsum("ndm,nm->nd", slopes, white[:, 0]) + calls.points[::size, free]
+    curvature = slopes @ slopes.transpose(0, 2, 1) + np.eye(size - 1)
+    return 0.5 * np.einsum("ni,nij,nj->n", gradient, np.linalg.pinv(curvature), gradient)
