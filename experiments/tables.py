@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments import calibration, loop, rows
+from experiments import battery, calibration, loop, rows
 from experiments.methods.case import Case
 from experiments.problems import PAPER_PROBLEMS
 from experiments.published import published
@@ -94,7 +94,8 @@ def _rounds(runs: list[Row]) -> Table:
 def _loop(found: list[Row]) -> Table:
     yield ["Problem", *(change.capitalize() for change in loop.CHANGES), "Later passes right"]
     for name in "gravity", "hymod":
-        group = rows.select(found, problem=name)
+        if not (group := rows.select(found, problem=name)):
+            continue
         right = f"{sum(row['right'] for row in group)}/{len(loop.CHANGES[1:]) * len(group)}"
         yield [name, *(_short(typical(group, change)) for change in loop.CHANGES), right]
 
@@ -267,15 +268,18 @@ def write_all(results: Path, out: Path) -> None:
         for f in (_real, _default, _emulator, _rounds, _evidence, _peers, _break_even, _growth)
     }
     tables |= {f"paper-{problem}": _paper(runs, problem) for problem in PAPER_PROBLEMS}
-    trusted = rows.read(results / "trust.jsonl")
+    trusted, varied = (rows.read(results / f"{name}.jsonl") for name in ("trust", "battery"))
     # The same seed on the same data is one run, whichever table it stands in.
     same = itemgetter("problem", "method", "seed", "data_seed", "n_particles")
-    ours = {same(row): row for row in runs + trusted if row["method"] in OURS}
+    ours = {same(row): row for row in runs + trusted + varied if row["method"] in OURS}
     tables |= {"trust": trust_table(trusted), "claims": claims_table(list(ours.values()))}
+    tables["battery"] = battery.table(varied)
     tables["loop"] = _loop(rows.read(results / "loop.jsonl"))
     tables["calibration"] = _calibration(rows.read(results / "calibration.jsonl"))
     tables["references"] = _references(rows.read(results / "references.jsonl"))
     tables["machinery"] = _machinery(rows.read(results / "machinery.jsonl"))
     for name, table in tables.items():
+        if len(lines := list(table)) < 2:  # nothing of it has been measured
+            continue
         with (out / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file, lineterminator="\n").writerows(table)
+            csv.writer(file, lineterminator="\n").writerows(lines)

@@ -52,7 +52,7 @@ class Sampler:
         preconditioner: Makes the ensemble look Gaussian.
         mover: Carries it to the next temperature.
         kernel: Corrects it there. None gives plain ensemble Kalman inversion, which is not exact.
-        emulator: True or an :class:`Emulator`, to anneal on a learned copy of the model. Unless
+        emulator: True or an :class:`Emulator`, to learn a copy of the model and sample that. Unless
             ``n_particles`` fixes them, batches then start small and grow while learning is slow.
         ess_target: The effective share of the particles that each step in temperature keeps.
         search: Further draws of the prior from which to look for modes. A mode is seen if its basin

@@ -1,16 +1,21 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from known import SHARED, SIGMAS, Linear, assert_moments, quietly
 from scipy import integrate, stats
 
 import sktorch
-from experiments import rows
+from experiments import battery, rows
 from experiments.__main__ import main
+from experiments.jobs import CapReached, cpu_cap
 from experiments.methods.case import Case
 from experiments.methods.kalman import ensemble_kalman_sampler
 from experiments.problems import PROBLEMS
-from experiments.problems.benchmark import Benchmark, load
+from experiments.problems.benchmark import Benchmark, is_right_but_for_tails, load
+from experiments.problems.fields import FIELD_MODELS
 from experiments.problems.lynx_hare import log_populations, lynx_hare, read_counts
+from experiments.problems.nist import MODELS
 from experiments.reference import draw_posterior
 
 
@@ -102,8 +107,45 @@ def test_bad_counts_name_their_line(row, tmp_path, capsys):
     assert "counts.csv, line 2" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("name", ["hymod", "hd164922"])
+@pytest.mark.parametrize("name", ["hymod", "hd164922", *MODELS])
 def test_real_simulator_gives_the_references_log_likelihood(name):
     stored = load(name)
     found = PROBLEMS[name]().log_likelihood(np.atleast_2d(stored["check_x"]))
     np.testing.assert_allclose(found, stored["check_log_likelihood"], rtol=1e-8)
+
+
+@pytest.mark.skipif(not (SHARED / "fields").exists(), reason="needs third parties' data")
+@pytest.mark.parametrize("name", FIELD_MODELS)
+def test_field_model_gives_the_references_output(name):
+    stored, problem = load(name), FIELD_MODELS[name](SHARED / "fields" / name)
+    # lipid's reference smears on another grid, and is itself good to 0.26 noise widths.
+    allowed = 0.26 * problem.noise_std if name == "lipid" else 1e-10
+    assert np.all(abs(problem.forward(stored["check_x"][None]) - stored["check_output"]) < allowed)
+
+
+def test_a_faint_tail_is_told_from_a_lost_one():
+    draws = np.random.default_rng(0).standard_normal((20_000, 1))
+    for share, faint in (0.005, True), (0.05, False):
+        tailed = draws + 30 * (np.arange(len(draws)) < share * len(draws))[:, None]
+        assert is_right_but_for_tails(draws, tailed) == faint
+
+
+def test_the_cap_stops_a_loop_that_catches_errors():
+    def stubborn():
+        while True:
+            with suppress(Exception):
+                sum(range(1000))
+
+    with pytest.raises(CapReached), cpu_cap(0.05, {}):
+        stubborn()
+
+
+def test_the_battery_judges_a_run_and_counts_a_capped_one_as_unsure(tmp_path, capsys):
+    for cap, verdict in (200, "right"), (0.01, "unsure"):
+        folder, chosen = (
+            tmp_path / verdict,
+            ["--problem", "funnel", "lipid", "--time-cap", str(cap)],
+        )
+        assert main(["battery", "--quick", *chosen, "--results", str(folder)]) == 0
+        assert [battery.verdict(row) for row in rows.read(folder / "battery.jsonl")] == [verdict]
+    assert "lipid is left out, as it needs --fields" in capsys.readouterr().out

@@ -13,7 +13,7 @@ _FEW_PARAMETERS = 128  # with more, a Gaussian process has too few points for it
 
 @dataclass(frozen=True, kw_only=True)
 class Emulator:
-    """Learns the model as the run goes, so that annealing costs few calls.
+    """Learns the model as the run goes, so that sampling costs few calls.
 
     It trains a Gaussian process or, beyond 128 parameters, a small network. To use another
     learner, override both methods.

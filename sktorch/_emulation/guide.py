@@ -43,8 +43,9 @@ def step(setup: Setup, frame: Frame, state: Any, points: Array, rng: Rng) -> tup
     beta = heat(points.shape[1]) if state.rounds in (1, 2) else 1.0
     kinds = state.dynamics, state.dynamics.switched()
     costs = [dynamics.cost(target.likelihood.cost) for dynamics in kinds]
-    dynamics = kinds[int(rng.random() * sum(costs) < costs[0])]  # so that each gets equal time
+    # They take turns, since each frees points that the other strands; a far dearer one less often.
+    dynamics = kinds[int(rng.random() < min(costs[0] / costs[1], 0.5))]
     value = before = target.log_density(points, beta)
-    for _ in range(2 if dynamics.lift else 1):
+    for _ in range(3 if dynamics.lift else 1):  # a lift means that one mass matrix fits poorly
         points, value, _ = kernel.trajectory(target, points, value, beta, dynamics, rng)
     return points, before - value

@@ -56,6 +56,7 @@ Event = (Drawn | e.Rechecked | s.Searched | t.Transported | t.Mutated) | (
 )
 
 _HANDOVER_STEP_SIZE = 0.5  # the emulator's draws are only near the target, so start with care
+_COVERED = "The search kept finding new modes, though all of them lie where the particles are."
 
 
 def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phase]:
@@ -107,6 +108,7 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
         case s.Searched() as found:
             then = reseeding.reseeded_level(found, rng)
             state = replace(state, unresolved=found.endless and isinstance(then, t.Transport))
+            state = state.noting(_COVERED if found.endless and not state.unresolved else None)
         case e.Rejected(emulation):
             then = delayed_acceptance.unfrozen(emulation)
         case e.Stalled(emulation):

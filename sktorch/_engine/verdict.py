@@ -17,6 +17,7 @@ from sktorch._diagnostics.predictive import misfit_notes, unreached_data
 from sktorch._emulation.phases import Approximate, DelayedAcceptance, Emulation, Recheck, Weighing
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Phase, Tempering
+from sktorch._numerics.settings import own_arithmetic
 from sktorch._search.phases import Search
 from sktorch._tempering.phases import Annealed, Level, Posterior, Probe, Uncorrected
 from sktorch._types import Array
@@ -76,6 +77,7 @@ def doubts(state: State[Phase], names: Sequence[str] = ()) -> list[str]:
     return [f"The run has not reached the posterior: it is at beta = {now.beta:.3g}."]
 
 
+@own_arithmetic
 def finished(state: State[Phase]) -> bool:
     if state.halted or isinstance(state.phase, Uncorrected):
         return True

@@ -76,7 +76,7 @@ def advanced(
     best = int(heights.argmax())
     step = calls.points[best] - ascent.peak.mean
     if ascent.measuring:
-        if not calls.alive[0]:
+        if np.isinf(ascent.height) and not calls.alive[0]:
             return ascent.ended()
         ascent = _measured(problem, frame, ascent, calls, inert)
     elif heights[best] > ascent.height:
@@ -116,20 +116,25 @@ def _remeasuring(problem: Problem, ascent: Ascent, inert: Array) -> Ascent:
     peak = ascent.peak
     conditional = np.sum((peak.axes / peak.scales) ** 2, axis=1) ** -0.5
     nudges = np.clip(_NUDGE * conditional, 1e-12, _NUDGE / 10)
-    trials = peak.mean + offsets(problem, inert) * nudges
+    trials = peak.mean + offsets(problem, inert)[1:] * nudges
     return replace(ascent, trials=trials, nudges=nudges, measuring=True)
 
 
 def _measured(
     problem: Problem, frame: Frame, ascent: Ascent, calls: Ensemble, inert: Array
 ) -> Ascent:
-    ascent = replace(ascent, fresh=True)
+    """Only a start is called along with its offsets. Any later centre is known already."""
+    ascent, first = replace(ascent, fresh=True), np.isinf(ascent.height)
     if problem.data is None:
-        return _fitted(problem, ascent, calls.points[0], calls.log_density(1))
-    slopes = np.zeros((len(inert), calls.outputs.shape[1]))
-    slopes[~inert] = (calls.outputs[1:] - calls.outputs[0]) / ascent.nudges[~inert, None]
-    linear = np.vstack([calls.outputs[0], np.nan_to_num(slopes, posinf=0, neginf=0)])
-    return _linearized(problem, frame, replace(ascent, linear=linear), calls.points[0], inert)
+        known = [] if first else [ascent.height]
+        return _fitted(problem, ascent, ascent.peak.mean, np.r_[known, calls.log_density(1)])
+    outputs = calls.outputs
+    if ascent.linear is not None:
+        outputs = np.vstack([ascent.linear[0], outputs])
+    slopes = np.zeros((len(inert), outputs.shape[1]))
+    slopes[~inert] = (outputs[1:] - outputs[0]) / ascent.nudges[~inert, None]
+    linear = np.vstack([outputs[0], np.nan_to_num(slopes, posinf=0, neginf=0)])
+    return _linearized(problem, frame, replace(ascent, linear=linear), ascent.peak.mean, inert)
 
 
 def _moved(problem: Problem, frame: Frame, ascent: Ascent, call: Ensemble, inert: Array) -> Ascent:
