@@ -64,7 +64,10 @@ def _line(group: list[Row]) -> list[Any]:
         np.median([row[key] for row in group if key in row] or [np.nan])
         for key in ("calls", "rounds", "own_seconds")
     )
-    return [*(counts[name] for name in VERDICTS), *(f"{cost:,.0f}" for cost in costs)]
+    return [
+        *(counts[name] for name in VERDICTS),
+        *(f"{cost:,.0f}".replace("nan", "–") for cost in costs),
+    ]
 
 
 def table(found: list[Row]) -> Table:
