@@ -10,12 +10,12 @@ from sktorch._emulation.kernels.hmc import Density
 from sktorch._numerics import newton
 from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
+from sktorch._numerics.topography import RELEVANT
 from sktorch._pulse import pulse
 from sktorch._types import Array
 
 _STEPS = 12
 _RADII = np.geomspace(1.0, 0.001, 6)
-_RELEVANT = 8.0  # nats of mass below the best, allowing for the error of Laplace's approximation
 
 
 def climbed(target: Density, starts: Array) -> tuple[Array, Array, list[Ellipse]]:
@@ -49,6 +49,6 @@ def summits(target: Density, starts: Array) -> Mixture | None:
     masses, kept = heights + np.log([peak.scales for peak in peaks]).sum(axis=1), list[int]()
     for k in np.argsort(-heights):
         distance = min((np.sum(peaks[j].whiten(points[k]) ** 2) for j in kept), default=np.inf)
-        if masses[k] > masses[heights.argmax()] - _RELEVANT and distance > 4 * points.shape[1]:
+        if masses[k] > masses[heights.argmax()] - RELEVANT and distance > 4 * points.shape[1]:
             kept.append(k)
     return Mixture(special.softmax(masses[kept]), [peaks[k] for k in kept]) if kept else None

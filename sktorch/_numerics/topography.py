@@ -8,6 +8,7 @@ import numpy as np
 
 from sktorch._types import Array
 
+RELEVANT = 8.0  # nats of mass below the best, allowing for the error of Laplace's approximation
 _BLOCK = 512
 _UNSEEN, _FEW = 0.8, 20  # a share of the prior's width; parameters
 

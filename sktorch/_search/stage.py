@@ -16,7 +16,7 @@ from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
-from sktorch._numerics.topography import is_plateau
+from sktorch._numerics.topography import RELEVANT, is_plateau
 from sktorch._pulse import pulse
 from sktorch._search import starts
 from sktorch._search.ascent import FIRST_NUDGE, Ascent, advanced, offsets, with_widths
@@ -28,7 +28,6 @@ _FIRST_DRAWS, _MAX_DRAWS = 64, 4096  # in one round; ranking them costs their sq
 _MAX_WAVES = 5
 _MAX_FLOATS = 2e7  # of outputs, held at once
 _HILLY = 10.0  # a curved ridge is monotonic, and gives about 1
-_RELEVANT = 8.0  # nats of mass below the best, allowing for the error of Laplace's approximation
 _FORESIGHT = 10  # steps at its recent gain, within which an ascent must become relevant
 _MAX_MODES, _KEPT = 24, 256  # summits and calls, handed back
 
@@ -118,6 +117,10 @@ def _ended(state: State[Search[Caller]], draws: Ensemble | None) -> State[Search
     )
 
 
+def _on_plateau(search: Search[Any], ascent: Ascent) -> bool:
+    return is_plateau(ascent.peak.widths * ~search.inert)
+
+
 def _after_wave(search: Search[Caller]) -> Search[Caller]:
     """The one rule for when to stop."""
     modes = _relevant(search.ascents)
@@ -125,12 +128,8 @@ def _after_wave(search: Search[Caller]) -> Search[Caller]:
     if search.waves:
         settled = log_mass < search.log_mass + np.log(2)
     else:  # a summit that ignores a parameter is a plateau, on which ascents agree for no reason
-        settled = (
-            len(modes) == 1
-            and modes[0].hits > 1
-            and not is_plateau(modes[0].peak.widths * ~search.inert)
-        )
-    summits = [a for a in search.ascents if not is_plateau(a.peak.widths * ~search.inert)]
+        settled = len(modes) == 1 and modes[0].hits > 1 and not _on_plateau(search, modes[0])
+    summits = [a for a in search.ascents if not _on_plateau(search, a)]
     if not search.waves and len(summits) < 2:  # one narrow feature is steep too
         search = replace(search, hills=0.0)
     hilly = search.hills > _HILLY
@@ -153,14 +152,8 @@ def _screened(
     n, modes = int(np.ceil(np.sqrt(len(calls)) / 2.5)), _relevant(search.ascents)
     new = [search.starts, starts.promising(setup.problem, calls, around, n)]
     if modes and len(around) == 1:
-        new.append(
-            starts.varied(
-                modes,
-                search.inert,
-                n * (1 + 2 * is_plateau(modes[0].peak.widths * ~search.inert)),
-                rng,
-            )
-        )
+        n_varied = 3 * n if _on_plateau(search, modes[0]) else n
+        new.append(starts.varied(modes, search.inert, n_varied, rng))
     search = replace(
         _remembering(search, calls),
         starts=np.vstack(new),
@@ -190,7 +183,7 @@ def _log_mass(ascents: list[Ascent]) -> float:
 def _relevant(ascents: list[Ascent]) -> list[Ascent]:
     """The heaviest first."""
     ordered = sorted(ascents, key=lambda ascent: -ascent.log_mass)
-    return [ascent for ascent in ordered if ascent.log_mass > ordered[0].log_mass - _RELEVANT]
+    return [ascent for ascent in ordered if ascent.log_mass > ordered[0].log_mass - RELEVANT]
 
 
 def _climbed(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> Search[Caller]:
@@ -224,7 +217,7 @@ def _pruned(ascents: list[Ascent]) -> list[Ascent]:
     ascents = sorted((a for a in ascents if np.isfinite(a.height)), key=lambda a: -a.height)
     kept: list[Ascent] = []
     for ascent in ascents:
-        reach = len(ascent.nudges) + _RELEVANT
+        reach = len(ascent.nudges) + RELEVANT
         for k, higher in enumerate(kept):
             # By each parameter's own width, since a ridge curves away from any ellipse.
             apart = np.abs(ascent.peak.mean - higher.peak.mean) / higher.peak.widths
@@ -236,7 +229,7 @@ def _pruned(ascents: list[Ascent]) -> list[Ascent]:
         else:
             best, hope = ascents[0], np.nan_to_num(_FORESIGHT * ascent.gain)
             behind = min(best.height - ascent.height, best.log_mass - ascent.log_mass) - hope
-            hopeless = ascent.rounds >= 7 and behind > _RELEVANT
+            hopeless = ascent.rounds >= 7 and behind > RELEVANT
             kept.append(ascent.ended() if hopeless or ascent.rounds >= _MAX_ROUNDS else ascent)
     return kept
 
