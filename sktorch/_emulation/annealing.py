@@ -22,14 +22,17 @@ _STARTS = 6  # of each kind, for ascents
 _USABLE_ERROR = 2.5  # nats, within which the emulated density counts as the posterior
 
 
-def annealed(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Emulation | Abandoned:
+def annealed(
+    setup: Setup, frame: Frame, emulation: Emulation, rng: Rng
+) -> tuple[Frame, Emulation | Abandoned]:
     """With the emulator retrained, and its population in equilibrium."""
+    frame, emulation = training.recentred(setup, frame, replace(emulation, bias_bound=np.inf))
     trained = fitting.retrained(setup, frame, emulation, rng)
     if isinstance(trained, Abandoned):
-        return trained
+        return frame, trained
     target = training.emulated(setup, frame, trained)
     if not np.isfinite(target.log_likelihood(trained.population)).any():
-        return Abandoned("The emulator could not learn this model")
+        return frame, Abandoned("The emulator could not learn this model")
     calls = Ensemble.concatenate([batch.without_outputs() for batch in trained.batches])
     emulation, ceiling = _cooled(
         target, calls, replace(trained, modes=_modes(setup, target, trained, calls, rng)), rng
@@ -44,7 +47,7 @@ def annealed(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Emul
     )
     error = np.median(target.expected_error(points))
     beta = float(min(ceiling, (_USABLE_ERROR / (error + 1e-300)) ** 2))
-    return replace(emulation, beta=beta, population=points, dynamics=dynamics)
+    return frame, replace(emulation, beta=beta, population=points, dynamics=dynamics)
 
 
 def _cooled(

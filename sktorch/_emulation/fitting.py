@@ -97,8 +97,8 @@ def _misses(built: Learned, emulation: Emulation, values: Array, rows: Array) ->
 def _typical(built: Learned, population: Array, bulk: Array, rng: Rng) -> float:
     """The learner's variance. A population that has strayed must not keep the density wide."""
     between = bulk[rng.integers(len(bulk), size=(2, len(population)))].mean(axis=0)
-    near, spread = (np.median(built.variance(inputs)) for inputs in (between, population))
-    return float(min(spread, _ASTRAY * near))
+    near = np.quantile(built.variance(between), 0.25)  # the others may lie between modes
+    return float(min(np.median(built.variance(population)), _ASTRAY * near))
 
 
 def _edge(

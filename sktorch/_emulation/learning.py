@@ -5,6 +5,7 @@ draws of a somewhat hotter density, which teach it most and test its tails.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -22,19 +23,17 @@ from sktorch._emulation.phases import (
     Learning,
     Lost,
     Stalled,
-    Verified,
 )
 from sktorch._emulation.posterior import EmulatedPosterior
 from sktorch._types import Array, Rng
 
 _WEIGHABLE = 0.75  # a bound on the bias, within which weights waste few calls
 _GROWTH = 1.15  # of the batch, with each round since the best fit last leapt
-_SLOW = 10  # rounds, by which most runs have reached the posterior
+_SLOW = 3  # rounds without a leap in the best fit, after which ascents are quicker
 
 
 def propose(setup: Setup, state: State[Learning], rng: Rng) -> State[Learning | Abandoned]:
-    frame, centred = training.recentred(setup, state.frame, state.phase.emulation)
-    emulation = annealed(setup, frame, centred, rng)
+    frame, emulation = annealed(setup, state.frame, state.phase.emulation, rng)
     state = replace(state, frame=frame)
     if isinstance(emulation, Abandoned):
         return state.entering(emulation)
@@ -48,6 +47,16 @@ def propose(setup: Setup, state: State[Learning], rng: Rng) -> State[Learning | 
     probes, shares = _probes(target, emulation, max(n - n_tests, 0), rng)
     points = np.vstack([spaced(population, n - len(probes)), probes])
     return setup.proposing(state.entering(Learning(emulation, shares)), points)
+
+
+def teaching(setup: Setup, state: State[Any], emulation: Emulation, draws: Array) -> State[Learning]:
+    """A batch of the most doubtful of many draws. Its tests are too few to pass the old fit."""
+    doubt = training.emulated(setup, state.frame, emulation).expected_error(draws)
+    n = _batch_size(setup, emulation)
+    tests = spaced(emulation.population, min(n, accuracy.MIN_TESTS) // 2)
+    probes = draws[np.argsort(-doubt)[: 2 * (n - len(tests)) : 2]]
+    phase = Learning(emulation, np.full(len(probes), -np.log(len(draws))))
+    return setup.proposing(state.entering(phase), np.vstack([tests, probes]))
 
 
 def _probes(
@@ -82,33 +91,34 @@ def _batch_size(setup: Setup, emulation: Emulation) -> int:
 
 def absorb(
     setup: Setup, state: State[Learning], evaluated: Ensemble, rng: Rng
-) -> State[Learning | Lost | Verified | Accurate | Stalled]:
+) -> State[Learning | Lost | Accurate | Stalled]:
     """The one decision: learn on, search, or stop learning."""
-    state, tests, tail_error = _measured(setup, state, evaluated)
+    state = _measured(setup, state, evaluated)
     emulation = state.phase.emulation
-    # A few tests can miss an edge at which the emulator itself expects some draws to fail.
-    chances = training.emulated(setup, state.frame, emulation).log_chance(emulation.population)
-    bound = max(accuracy.bias_bound(tests), emulation.error, np.mean(-np.expm1(chances)) ** 0.5)
-    good = bound < (state.tolerance or _WEIGHABLE)
-    good &= tail_error < accuracy.tail_allowance(state.tolerance)
-    good &= np.median(tests) > -accuracy.INVENTED  # a plateau of its own invention has no spread
+    good = np.isfinite(emulation.bias_bound)
     stuck = not good and not accuracy.is_improving(emulation.errors)
+    slow = emulation.beta < 1 and len(emulation.errors) > _SLOW
     if setup.can_search and not emulation.searched:
-        if setup.search or stuck or (emulation.rounds >= _SLOW and emulation.beta < 1):
+        if setup.search or stuck or slow:
             return state.entering(Lost(emulation, evaluated.points[:0], anywhere=True))
-        if good and (lost := suspicion.raised(setup, state.frame, emulation, rng)):
-            return state.entering(lost)
-    if good and state.tolerance:
-        return state.entering(Verified(emulation, float(bound), tests))
-    if good or (stuck and accuracy.expected_acceptance(tests) > accuracy.USABLE):
+        if good:
+            return state.entering(suspicion.raised(setup, state.frame, emulation, rng))
+    if good or (stuck and accuracy.expected_acceptance(emulation.tests) > accuracy.USABLE):
         return state.entering(Accurate(emulation))
     return state.entering(Stalled(emulation) if stuck else Learning(emulation))
 
 
-def _measured(
-    setup: Setup, state: State[Learning], evaluated: Ensemble
-) -> tuple[State[Learning], Array, float]:
-    """With the batch taken in; and the log weights of its tests, and the error in the tails."""
+def _bound(target: EmulatedPosterior, population: Array, tests: Array) -> float:
+    """On the bias."""
+    if np.median(tests) < -accuracy.INVENTED:  # a plateau of its own invention has no spread
+        return np.inf
+    # A few tests can miss an edge at which the emulator itself expects some draws to fail.
+    failing = np.mean(-np.expm1(target.log_chance(population)))
+    return float(max(accuracy.bias_bound(tests), accuracy.error(tests), failing**0.5))
+
+
+def _measured(setup: Setup, state: State[Learning], evaluated: Ensemble) -> State[Learning]:
+    """With the batch taken in."""
     emulation, shares = state.phase.emulation, state.phase.shares
     log_weights = training.log_weights(setup, state.frame, emulation, evaluated)
     n = len(evaluated) - len(shares)
@@ -124,6 +134,9 @@ def _measured(
     )
     if emulation.fit and "chosen" in emulation.fit.learned:
         state = state.recording(learner=emulation.fit.learned["chosen"])
+    bound = _bound(training.emulated(setup, state.frame, emulation), emulation.population, tests)
+    passed = bound < (state.tolerance or _WEIGHABLE)
+    passed &= tail_error < accuracy.tail_allowance(state.tolerance)
     best = max(batch.log_likelihood.max() for batch in emulation.batches)
     leapt = evaluated.log_likelihood.max() > best + setup.problem.space.dim
     emulation = replace(
@@ -131,6 +144,8 @@ def _measured(
         particles=tested[tested.alive] if tested.alive.any() else emulation.particles,
         rounds=emulation.rounds + 1,
         errors=[error] if leapt else [*emulation.errors, error],
+        bias_bound=bound if passed else np.inf,
+        tests=tests,
     )
     emulation = training.remembering(setup, emulation, evaluated)
-    return state.entering(Learning(emulation)), tests, tail_error
+    return state.entering(Learning(emulation))

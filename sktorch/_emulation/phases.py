@@ -45,6 +45,9 @@ class Emulation:
     rounds: int = 0
     searched: bool = False
     restarts: int = 0  #: of the exact stage
+    bias_bound: float = np.inf  #: if the fit has passed its latest tests
+    tests: Array = field(default_factory=lambda: np.zeros(0))  #: their log weights
+    swaps: Array | None = None  #: (k, values), exchanges that lead from one mode to another
 
     @property
     def error(self) -> float:
@@ -79,8 +82,6 @@ class Sampling:
 
     emulation: Emulation
     pool: Chain  #: of its draws, with no values or outputs
-    bias_bound: float  #: infinite unless fresh calls have bounded it
-    tests: Array  #: the log weights of those calls
     flow: Plain = field(default_factory=dict)  #: a density fitted to the pool
     log_evidence: float = np.nan  #: of the emulator itself
     log_evidence_error: float = np.nan
@@ -131,7 +132,6 @@ class Approximate:
     chain: Chain
     log_evidence: float
     log_evidence_error: float
-    tests: Array = field(default_factory=lambda: np.zeros(1))  #: log weights that gave the bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,18 +147,9 @@ class Rechecked:
 
 @dataclass(frozen=True, eq=False)
 class Accurate:
-    """Good enough for delayed acceptance."""
+    """Within the user's tolerance, or good enough for the model to correct."""
 
     emulation: Emulation
-
-
-@dataclass(frozen=True, eq=False)
-class Verified:
-    """Within the user's tolerance."""
-
-    emulation: Emulation
-    bias_bound: float
-    log_weights: Array  #: of the calls that showed it
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,13 +18,13 @@ from sktorch._emulation import accuracy, training
 from sktorch._emulation.annealing import annealed
 from sktorch._emulation.kernels import dynamics as kernel
 from sktorch._emulation.kernels.choice import settled
+from sktorch._emulation.learning import teaching
 from sktorch._emulation.phases import (
     Abandoned,
     Approximate,
     Emulation,
     Freezing,
     Learning,
-    Rejected,
     Sampled,
     Sampling,
     Stalled,
@@ -42,7 +42,7 @@ from sktorch._types import Array, Rng
 _STRETCH = 4  # draws from one check to the next
 _POOL = 4  # effective draws of each chain
 _BURN_IN = 0.2
-MAX_RESTARTS = 2
+MAX_RESTARTS = 3
 _PATIENCE = 1024  # draws
 
 
@@ -72,14 +72,14 @@ class _Prior:
 
 
 def freeze(setup: Setup, state: State[Freezing], rng: Rng) -> State[Sampling | Abandoned]:
-    frame, centred = training.recentred(setup, state.frame, state.phase.emulation)
-    emulation, state = annealed(setup, frame, centred, rng), replace(state, frame=frame)
+    frame, emulation = annealed(setup, state.frame, state.phase.emulation, rng)
+    state = replace(state, frame=frame)
     return state.entering(emulation if isinstance(emulation, Abandoned) else begin(emulation))
 
 
-def begin(emulation: Emulation, bias_bound: float = np.inf, tests: Array | None = None) -> Sampling:
+def begin(emulation: Emulation) -> Sampling:
     pool = Chain(np.zeros(len(emulation.population), int), mixing=_POOL, burn_in=_BURN_IN)
-    return Sampling(emulation, pool, bias_bound, np.zeros(0) if tests is None else tests)
+    return Sampling(emulation, pool)
 
 
 def goal(state: State[object], phase: Sampling) -> int:
@@ -87,13 +87,13 @@ def goal(state: State[object], phase: Sampling) -> int:
 
     So a pool for that is larger, unless it is slow to fill.
     """
-    spare = 0 if phase.bias_bound < state.tolerance else 2 * min(32 / (phase.pool.steps + 1), 1)
-    return int(state.n_effective * (1.25 + spare))
+    weighed = phase.emulation.bias_bound >= state.tolerance
+    return int(state.n_effective * (1.25 + weighed * 2 * min(32 / (phase.pool.steps + 1), 1)))
 
 
 def advance(
     setup: Setup, state: State[Sampling], rng: Rng
-) -> State[Sampling | Sampled | Rejected | Stalled]:
+) -> State[Sampling | Sampled | Learning | Stalled]:
     """Check the pool, and unless it will do, take one more stretch of draws."""
     phase, wanted = state.phase, goal(state, state.phase)
     emulation, steps = phase.emulation, phase.pool.steps
@@ -102,8 +102,12 @@ def advance(
     if (mixed or due) and _has_strayed(target, phase.pool, state.tolerance):
         if emulation.restarts < MAX_RESTARTS:
             population = stratified(pooled(phase.pool), len(emulation.population), rng)
-            return state.entering(Rejected(replace(emulation, population=population)))
-        phase = replace(phase, bias_bound=np.inf)
+            emulation = replace(
+                emulation, population=population, errors=[], restarts=emulation.restarts + 1
+            )
+            return teaching(setup, state, emulation, np.unique(pooled(phase.pool), axis=0))
+        emulation = replace(emulation, bias_bound=np.inf)
+        phase = replace(phase, emulation=emulation)
     if mixed:
         phase = _with_evidence(setup, target, phase, rng)
         # A longer pool gives a better flow.
@@ -142,11 +146,29 @@ def _stretched(
         # The prior's own draws reach the neck of a funnel, and any plateau.
         for proposal in dynamics.jumps, flow, prior, flow:
             points, value = kernel.jump(target, points, value, 1.0, proposal, rng)
+        if emulation.swaps is not None:
+            points, value = _swapped(target, points, value, emulation.swaps, rng)
         none, log_prior = points[:, :0], prior.log_density(points)
         draw = Ensemble(points, none, log_prior, value - log_prior, none, none)
         pool = extended(pool, draw, np.any(points != before, axis=1), wanted)
     pool = checks.checked(pool, setup.problem.space, emulation.modes)
     return replace(phase, emulation=replace(emulation, population=points), pool=pool)
+
+
+def _swapped(
+    target: EmulatedPosterior, points: Array, value: Array, swaps: Array, rng: Rng
+) -> tuple[Array, Array]:
+    """A Metropolis step. An exchange is its own inverse, and keeps volume in natural units."""
+    space, frame = target.problem.space, target.frame
+    values, log_prior = space.locate(points, frame)
+    orders = rng.choice(np.vstack([swaps, np.sort(swaps[0])]), len(points))
+    new, others, new_prior = space.placed(np.take_along_axis(values, orders, axis=1), frame, rng)
+    new = np.where(np.isfinite(new_prior)[:, None] & ~space.discrete, new, points)
+    new_value = target.log_density(new, 1.0)
+    natural = space.log_natural(new, others, frame) - space.log_natural(points, values, frame)
+    ratio = new_value - value + natural - (space.log_prior(new, frame) - log_prior)
+    accept = np.isfinite(new_prior) & (ratio > -rng.exponential(size=len(new)))
+    return np.where(accept[:, None], new, points), np.where(accept, new_value, value)
 
 
 def _states(pool: Chain) -> tuple[Array, Array]:
@@ -230,13 +252,13 @@ def approximate(setup: Setup, state: State[Sampled], rng: Rng) -> Approximate:
         outputs[:, 0] = target.predicted_log_likelihood(points)
     log_likelihood, noise = problem.score(values, outputs, rng)
     draws = Ensemble(points, values, log_prior, log_likelihood, outputs, noise)
+    bound, tests = phase.emulation.bias_bound, phase.emulation.tests
     return Approximate(
         phase.emulation,
-        phase.bias_bound,
+        bound,
         as_chain(phase.pool, draws, n),
-        float(phase.log_evidence + special.logsumexp(phase.tests) - np.log(len(phase.tests))),
-        float(np.hypot(phase.log_evidence_error, phase.bias_bound / np.sqrt(len(phase.tests)))),
-        phase.tests,
+        float(phase.log_evidence + special.logsumexp(tests) - np.log(len(tests))),
+        float(np.hypot(phase.log_evidence_error, bound / np.sqrt(len(tests)))),
     )
 
 
@@ -245,4 +267,4 @@ def reopened(state: State[Approximate]) -> Learning | Sampling:
     phase = state.phase
     if 0 < state.tolerance < phase.bias_bound:
         return Learning(phase.emulation)
-    return begin(phase.emulation, phase.bias_bound, phase.tests)
+    return begin(phase.emulation)

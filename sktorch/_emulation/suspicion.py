@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import special
-from scipy.spatial.distance import cdist
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
@@ -17,20 +16,20 @@ from sktorch._emulation.phases import Emulation, Lost
 from sktorch._emulation.posterior import EmulatedPosterior
 from sktorch._emulation.summits import climbed
 from sktorch._emulation.targets import Residuals
-from sktorch._numerics.topography import hilltops, is_plateau
+from sktorch._numerics.topography import hilltops, is_apart, is_plateau
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
 
 _CHANCE = 0.01
 _STEEP = 12.0  # times that the slope would cross the outputs' range in one width of the prior
-_CONTENDING = 25.0  # nats below the population; and a squared distance from it, in its widths
+_CONTENDING = 25.0  # nats below the population
 
 
-def raised(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Lost | None:
+def raised(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Lost:
     target = training.emulated(setup, frame, emulation)
     starts = setup.problem.space.draw(len(emulation.population) // 4, frame, rng)
     others, suspect = rivals(target, emulation.population, starts), is_suspect(target, emulation)
-    return Lost(emulation, others, suspect) if suspect or len(others) else None
+    return Lost(emulation, others, suspect)
 
 
 def is_suspect(target: EmulatedPosterior, emulation: Emulation) -> bool:
@@ -75,6 +74,5 @@ def rivals(target: EmulatedPosterior, population: Array, starts: Array) -> Array
     z = target.predict(np.vstack([typical, points]))
     fits = target.likelihood.value(typical.repeat(len(z), axis=0), z)
     falls = np.maximum(np.median(own) - heights, fits[0] - fits[1:])
-    distance = cdist(points, population, "seuclidean", V=population.var(axis=0)).min(axis=1)
-    found = np.flatnonzero((distance**2 > _CONTENDING) & (falls < _CONTENDING))
+    found = np.flatnonzero(is_apart(points, population) & (falls < _CONTENDING))
     return points[found[hilltops(points[found], heights[found], 3)]]

@@ -9,7 +9,7 @@ from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._emulation import training
-from sktorch._emulation.phases import Abandoned, Emulation, Learning, Lost
+from sktorch._emulation.phases import Abandoned, Accurate, Emulation, Learning, Lost
 from sktorch._numerics.mixture import Mixture, fit_mixture
 from sktorch._numerics.topography import hilltops
 from sktorch._numerics.weights import next_beta, systematic
@@ -48,25 +48,21 @@ def search_from_start(
 def search_for_emulator(setup: Setup, lost: Lost, spread: Array) -> Search[Emulation]:
     emulation = lost.emulation
     calls = Ensemble.concatenate([batch.without_outputs() for batch in emulation.batches])
-    first, heights = emulation.batches[0], calls.log_density(1)
-    # The best call confirms the summit that the emulator made for, and the others look elsewhere.
-    tops = [
-        calls.points[hilltops(calls.points, heights, 2)],
-        first.points[hilltops(first.points, first.log_density(1), _FEWEST_ASCENTS)],
-    ]
-    starts = np.unique(
-        np.vstack([lost.rivals, *(tops if lost.anywhere else [tops[0][:1]])]), axis=0
-    )
+    first, starts = emulation.batches[0], [lost.rivals]
+    if lost.anywhere or len(lost.rivals):  # the best call confirms the emulator's own summit
+        starts.append(calls.points[hilltops(calls.points, calls.log_density(1), 1 + lost.anywhere)])
+    if lost.anywhere:
+        starts.append(first.points[hilltops(first.points, first.log_density(1), _FEWEST_ASCENTS)])
     # A few draws of a wide prior may all give the same output.
     outputs = np.vstack([batch.outputs[:, setup.problem.columns] for batch in emulation.batches])
     spread = np.fmax(spread, outputs.clip(-1e100, 1e100).std(axis=0))
     return stage.begin(
         setup,
         replace(emulation, searched=True),
-        starts,
+        np.unique(np.vstack(starts), axis=0),
         spread,
         setup.first_batch_size,
-        heights.max() + setup.problem.space.dim,
+        emulation.particles if emulation.beta == 1 else None,
     )
 
 
@@ -81,24 +77,29 @@ def search_from_best(setup: Setup, state: State[Any], caller: Emulation | Level)
     return stage.begin(setup, caller, starts, state.spread, n)
 
 
-def reseeded_emulator(setup: Setup, found: Searched[Emulation], rng: Rng) -> Learning | Abandoned:
-    """It keeps all that it knew, and moves only if the search has done far better."""
+def reseeded_emulator(
+    setup: Setup, found: Searched[Emulation], rng: Rng
+) -> Learning | Accurate | Abandoned:
+    """It keeps all that it knew, and moves only if the search has found something new."""
     emulation, modes = found.caller, found.modes
     if found.endless:
         return Abandoned("The posterior has too many modes for the emulator")
-    emulation = training.remembering(setup, emulation, found.calls)
-    if modes and found.draws:
-        gaussian = Mixture(modes.weights, [replace(mode, dof=np.inf) for mode in modes.components])
-        population = gaussian.draw(len(emulation.population), rng)
-        emulation = replace(
+    if found.calls:
+        emulation = training.remembering(setup, emulation, found.calls)
+    if not (modes and found.draws):
+        return Accurate(emulation) if np.isfinite(emulation.bias_bound) else Learning(emulation)
+    gaussian = Mixture(modes.weights, [replace(mode, dof=np.inf) for mode in modes.components])
+    return Learning(
+        replace(
             training.remembering(setup, emulation, found.draws),
-            population=population,
-            fit=None,
+            population=gaussian.draw(len(emulation.population), rng),
+            modes=modes,
+            swaps=found.swaps,
             errors=[],
             misses=None,
             overconfidence=1.0,
         )
-    return Learning(replace(emulation, modes=modes))
+    )
 
 
 def search_for_level(setup: Setup, level: Level, calls: int, spread: Array) -> Search[Level]:

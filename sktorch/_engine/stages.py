@@ -48,7 +48,6 @@ Event = (Drawn | e.Rechecked | s.Searched | t.Transported | t.Mutated) | (
     | e.Sampled
     | e.Unweighable
     | e.Accurate
-    | e.Verified
     | e.Rejected
     | e.Stalled
     | e.Abandoned
@@ -91,11 +90,11 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
             then = t.Transport(level) if level.beta < 1 else t.Uncorrected(level)
         case t.Mutated(level):
             then = t.Transport(level) if level.beta < 1 or level.lagging else t.Annealed(level)
+        case e.Accurate(emulation) if emulation.bias_bound < state.tolerance:
+            then = sampling.begin(emulation)
         case e.Accurate(emulation):
             then = e.Freezing(emulation)
-        case e.Verified(emulation, bound, tests):
-            then = sampling.begin(emulation, bound, tests)
-        case e.Sampled(drawn) as sampled if drawn.bias_bound < state.tolerance:
+        case e.Sampled(drawn) as sampled if drawn.emulation.bias_bound < state.tolerance:
             then = sampling.approximate(setup, state.entering(sampled), rng)
         case e.Sampled(drawn):
             then = e.Weighing(drawn)

@@ -5,12 +5,13 @@ Journal of Global Optimization 5, 267.
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from sktorch._types import Array
 
 RELEVANT = 8.0  # nats of mass below the best, allowing for the error of Laplace's approximation
 _BLOCK = 512
-_UNSEEN, _FEW = 0.8, 20  # a share of the prior's width; parameters
+UNSEEN, _FEW = 0.8, 20  # a share of the prior's width; parameters
 
 
 def prominence(points: Array, heights: Array) -> Array:
@@ -35,9 +36,15 @@ def hilltops(points: Array, heights: Array, n: int) -> Array:
     return distinct[np.lexsort((-heights[distinct], -counts))[:n]]
 
 
+def is_apart(points: Array, samples: Array) -> Array:
+    """Whether each point is far from all the samples, in the widths that their parameters have."""
+    distance = cdist(points, samples, "seuclidean", V=samples.var(axis=0) + 1e-300)
+    return distance.min(axis=1) ** 2 > 2 * (points.shape[1] + RELEVANT)
+
+
 def is_plateau(widths: Array) -> bool:
     """Whether the data leave a parameter as wide as its prior. Among many, some always are.
 
     It may be switching off a part of the model, which elsewhere gives a better fit.
     """
-    return len(widths) <= _FEW and bool(np.any(widths > _UNSEEN))
+    return len(widths) <= _FEW and bool(np.any(widths > UNSEEN))

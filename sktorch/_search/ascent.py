@@ -1,14 +1,14 @@
-"""One local ascent of the posterior density, by trust-region Newton steps.
+"""One local ascent of the posterior density, by trust-region Newton steps, one to a round.
 
-With the model's outputs, d calls give a linear model, and the derivatives of its density cost
-nothing more: that is Gauss-Newton, for any noise and prior. While steps gain about what was
-predicted, Broyden's update keeps the slopes current, so a step costs only its two trial points.
-A plain log-likelihood needs d²/2 calls for every step.
+With the model's outputs, d + 1 calls give a linear model, and the derivatives of its density cost
+nothing more: that is Gauss-Newton, for any noise and prior. A plain log-likelihood needs d²/2.
 
-Reference: Nocedal and Wright (2006), Numerical Optimization, chapters 4, 10 and 11.
+A long step along a curved ridge lands beside it, and far lower. So a step is judged by the height
+that a short further step promises, and the next one regains the ridge on its way.
+
+Reference: Nocedal and Wright (2006), Numerical Optimization, chapters 4, 10 and 15.6.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,22 +22,19 @@ from sktorch._types import Array
 
 FIRST_NUDGE = 1e-4  # the prior's width is 1
 _NUDGE = 0.02  # of a conditional width: well above a solver's noise, and still linear
-_RETREAT = 0.25  # of the radius, from one trial to the next; and of a gain that is disappointing
-_SETTLED = 0.1  # nats that a full Newton step would still gain
+_SHORT = 0.3  # of a step: the further one by which it is judged, and the next if it fails
+_SETTLED = 0.1  # nats
 
 
 @dataclass(frozen=True, eq=False)
 class Ascent:
-    peak: Ellipse  #: the Gaussian approximation at the best point so far
-    trials: Array  #: (k, d), the points to call next; none once it has ended
-    nudges: Array  #: (d,), for finite differences
-    measuring: bool = True  #: whether the trials are for those
-    height: float = -np.inf  #: the log density at the best point
+    peak: Ellipse  #: the Gaussian approximation where it stands
+    trials: Array  #: (k, d), the next point and its offsets; none once it has ended
+    nudges: Array  #: (d,), the sizes of those
+    height: float = -np.inf  #: the log density where it stands
     gradient: Array = field(default_factory=lambda: np.zeros(0))
     linear: Array | None = None  #: (1 + d, width), the outputs there and their slopes
-    fresh: bool = False  #: whether those were measured there, rather than updated
-    radius: float = 1.0
-    gain: float = np.inf  #: the nats gained by a recent step
+    hope: float = np.inf  #: the nats that the next step promises
     rounds: int = 0
     hits: int = 1  #: how many starts have led here
 
@@ -55,134 +52,90 @@ class Ascent:
     def ended(self) -> "Ascent":
         return replace(self, trials=self.trials[:0], linear=None)
 
-    def promise(self, step: Array) -> float:
-        curved = np.sum((step @ self.peak.axes / self.peak.scales) ** 2) / 2
-        return float(step @ self.gradient - curved)
+
+@dataclass(frozen=True, eq=False)
+class Terrain:
+    problem: Problem
+    frame: Frame
+    inert: Array  #: (d,), the parameters that the model is known to ignore
+
+    def advanced(self, ascent: Ascent, calls: Ensemble) -> Ascent:
+        """After the calls at its trial points."""
+        ascent = replace(ascent, rounds=ascent.rounds + 1)
+        new = self._measured(ascent, calls) if calls.alive[0] else None
+        if np.isinf(ascent.height):
+            return self._stepping(new, 1.0) if new else ascent.ended()
+        length = float(np.linalg.norm((calls.points[0] - ascent.peak.mean) * ~self.inert))
+        before, promised = (self._outlook(ascent, k * length)[1] for k in (_SHORT, 1 + _SHORT))
+        after = self._outlook(new, _SHORT * length)[1] if new else -np.inf
+        if new and (after > before or new.height > ascent.height):
+            growth = 2 if 2 * after > before + promised else 1
+            return self._stepping(new, length * (growth if after > before + _SETTLED else _SHORT))
+        return self._stepping(ascent, _SHORT * length)
+
+    def _stepping(self, ascent: Ascent, radius: float) -> Ascent:
+        (point, height), peak = self._outlook(ascent, min(radius, 2)), ascent.peak
+        if height < ascent.height + _SETTLED:
+            return ascent.ended()
+        conditional = np.sum((peak.axes / peak.scales) ** 2, axis=1) ** -0.5
+        nudges = np.clip(_NUDGE * conditional, 1e-12, _NUDGE * _SETTLED)
+        trials = point + offsets(self.problem, self.inert) * nudges
+        return replace(ascent, trials=trials, nudges=nudges, hope=height - ascent.height)
+
+    def _outlook(self, ascent: Ascent, radius: float) -> tuple[Array, float]:
+        """Where the best step within ``radius`` leads, and the height that it promises."""
+        peak = ascent.peak
+        step = newton.trust_steps(ascent.gradient, peak.axes, peak.scales, np.array([radius]))[0]
+        if ascent.linear is None:
+            rise = step @ ascent.gradient - np.sum((step @ peak.axes / peak.scales) ** 2) / 2
+            return peak.mean + step, ascent.height + rise
+        point, height = self._profiled(ascent, peak.mean + step)
+        if np.isinf(height) and radius > FIRST_NUDGE:  # past a constraint, which costs no calls
+            return self._outlook(ascent, _SHORT * radius)
+        return point, max(height, ascent.height)
+
+    def _measured(self, ascent: Ascent, calls: Ensemble) -> Ascent:
+        point, nudges, inert = calls.points[0], ascent.nudges, self.inert
+        values, steps_only = calls.log_density(1), self.problem.space.discrete
+        if self.problem.data is not None:
+            slopes = np.zeros((len(point), calls.outputs.shape[1]))
+            slopes[~inert] = (calls.outputs[1:] - calls.outputs[0]) / nudges[~inert, None]
+            linear = np.vstack([calls.outputs[0], np.nan_to_num(slopes, posinf=0, neginf=0)])
+            ascent = replace(ascent, peak=replace(ascent.peak, mean=point), linear=linear)
+            point = self._profiled(ascent, point)[0]
+            values = self._density(ascent, point + newton.stencil(len(point)) * nudges)
+        gradient, curvature = newton.derivatives(values, nudges)
+        # Coupled to the noise, a step would stop far short of the least squares.
+        curvature[inert[:, None] != inert] = 0
+        curvature[steps_only] = curvature[:, steps_only] = gradient[steps_only] = 0
+        peak = Ellipse(point, *newton.principal_axes(curvature + np.diag(steps_only)))
+        return replace(ascent, peak=peak, height=float(values[0]), gradient=gradient)
+
+    def _profiled(self, ascent: Ascent, point: Array) -> tuple[Array, float]:
+        """At the best noise levels and their like, which cost no calls and are not quadratic."""
+        line, axes = np.linspace(-1.5, 1.5, 25) ** 3, np.eye(len(point))[self.inert]
+        for moves in [np.outer(line, axis) for axis in axes] or [np.zeros((1, 1))]:
+            points = point + moves
+            heights = self._density(ascent, points)
+            point = points[heights.argmax()]
+        return point, float(heights.max())
+
+    def _density(self, ascent: Ascent, points: Array) -> Array:
+        """If the model were linear."""
+        assert ascent.linear is not None
+        values, total = self.problem.space.locate(points, self.frame)
+        if (inside := np.isfinite(total)).any():
+            outputs = ascent.linear[0] + (points[inside] - ascent.peak.mean) @ ascent.linear[1:]
+            total[inside] += self.problem.score(values[inside], outputs)[0]
+        return total
 
 
 def offsets(problem: Problem, inert: Array) -> Array:
-    """Of the calls that measure slopes. The model is known to ignore the ``inert`` parameters."""
+    """Of the calls that measure slopes."""
     dim = problem.space.dim
     if problem.data is None:
         return newton.stencil(dim)
     return np.vstack([np.zeros(dim), np.eye(dim)[~inert]])
-
-
-def advanced(
-    problem: Problem, frame: Frame, ascent: Ascent, calls: Ensemble, inert: Array
-) -> Ascent:
-    """After the calls at its trial points."""
-    ascent, heights = replace(ascent, rounds=ascent.rounds + 1), calls.log_density(1)
-    best = int(heights.argmax())
-    step = calls.points[best] - ascent.peak.mean
-    if ascent.measuring:
-        if np.isinf(ascent.height) and not calls.alive[0]:
-            return ascent.ended()
-        ascent = _measured(problem, frame, ascent, calls, inert)
-    elif heights[best] > ascent.height:
-        before = ascent.height
-        predicted = heights[best] - before > _RETREAT * ascent.promise(step)
-        ascent = _moved(problem, frame, ascent, calls[best : best + 1], inert)
-        gain, length = ascent.height - before, float(np.linalg.norm(step))
-        ascent = replace(
-            ascent,
-            radius=min(2 * length, 1.0),
-            gain=gain if np.isinf(ascent.gain) else max(gain, ascent.gain / 2),
-        )
-        if ascent.linear is None or not predicted:
-            return _remeasuring(problem, ascent, inert)
-    elif ascent.fresh:
-        ascent = replace(
-            ascent, radius=float(np.linalg.norm(ascent.trials[-1] - ascent.peak.mean)) * _RETREAT
-        )
-    else:
-        return _remeasuring(problem, ascent, inert)
-    peak = ascent.peak
-    full, step = newton.trust_steps(
-        ascent.gradient, peak.axes, peak.scales, np.array([np.inf, ascent.radius])
-    )
-    if (
-        ascent.promise(full) < _SETTLED
-        or ascent.promise(step) < _SETTLED**2
-        or ascent.gain < _SETTLED
-    ):
-        return ascent.ended() if ascent.fresh else _remeasuring(problem, ascent, inert)
-    radii = _RETREAT * np.array([np.linalg.norm(step)])
-    steps = np.vstack([step, newton.trust_steps(ascent.gradient, peak.axes, peak.scales, radii)])
-    return replace(ascent, trials=peak.mean + steps, measuring=False)
-
-
-def _remeasuring(problem: Problem, ascent: Ascent, inert: Array) -> Ascent:
-    peak = ascent.peak
-    conditional = np.sum((peak.axes / peak.scales) ** 2, axis=1) ** -0.5
-    nudges = np.clip(_NUDGE * conditional, 1e-12, _NUDGE / 10)
-    trials = peak.mean + offsets(problem, inert)[1:] * nudges
-    return replace(ascent, trials=trials, nudges=nudges, measuring=True)
-
-
-def _measured(
-    problem: Problem, frame: Frame, ascent: Ascent, calls: Ensemble, inert: Array
-) -> Ascent:
-    """Only a start is called along with its offsets. Any later centre is known already."""
-    ascent, first = replace(ascent, fresh=True), np.isinf(ascent.height)
-    if problem.data is None:
-        known = [] if first else [ascent.height]
-        return _fitted(problem, ascent, ascent.peak.mean, np.r_[known, calls.log_density(1)])
-    outputs = calls.outputs
-    if ascent.linear is not None:
-        outputs = np.vstack([ascent.linear[0], outputs])
-    slopes = np.zeros((len(inert), outputs.shape[1]))
-    slopes[~inert] = (outputs[1:] - outputs[0]) / ascent.nudges[~inert, None]
-    linear = np.vstack([outputs[0], np.nan_to_num(slopes, posinf=0, neginf=0)])
-    return _linearized(problem, frame, replace(ascent, linear=linear), ascent.peak.mean, inert)
-
-
-def _moved(problem: Problem, frame: Frame, ascent: Ascent, call: Ensemble, inert: Array) -> Ascent:
-    ascent, point = replace(ascent, fresh=False), call.points[0]
-    if ascent.linear is None:
-        height = float(call.log_density(1)[0])
-        return replace(ascent, peak=replace(ascent.peak, mean=point), height=height)
-    step, slopes = (point - ascent.peak.mean) * ~inert, ascent.linear[1:]
-    missed = np.nan_to_num(call.outputs[0] - ascent.linear[0] - step @ slopes)
-    slopes = slopes + np.outer(step, missed) / (step @ step + 1e-300)
-    linear = np.vstack([call.outputs, slopes])
-    return _linearized(problem, frame, replace(ascent, linear=linear), point, inert)
-
-
-def _linearized(
-    problem: Problem, frame: Frame, ascent: Ascent, point: Array, inert: Array
-) -> Ascent:
-    assert ascent.linear is not None
-    density = _linear_density(problem, frame, point, ascent.linear)
-    # Noise levels and their like cost no calls, and are far from quadratic.
-    for axis in np.eye(len(point))[inert]:
-        line = point + np.outer(np.linspace(-1.5, 1.5, 25) ** 3, axis)
-        point = line[np.argmax(density(line))]
-    return _fitted(
-        problem, ascent, point, density(point + newton.stencil(len(point)) * ascent.nudges)
-    )
-
-
-def _fitted(problem: Problem, ascent: Ascent, point: Array, values: Array) -> Ascent:
-    """From the log density's values on the stencil."""
-    gradient, curvature = newton.derivatives(values, ascent.nudges)
-    steps_only = problem.space.discrete  # they have no slope, and are left where they are
-    curvature[steps_only] = curvature[:, steps_only] = gradient[steps_only] = 0
-    peak = Ellipse(point, *newton.principal_axes(curvature + np.diag(steps_only)))
-    return replace(ascent, peak=peak, height=float(values[0]), gradient=gradient)
-
-
-def _linear_density(
-    problem: Problem, frame: Frame, centre: Array, linear: Array
-) -> Callable[[Array], Array]:
-    def density(points: Array) -> Array:
-        values, total = problem.space.locate(points, frame)
-        inside = np.isfinite(total)
-        outputs = linear[0] + (points[inside] - centre) @ linear[1:]
-        total[inside] += problem.score(values[inside], outputs)[0] if inside.any() else 0
-        return total
-
-    return density
 
 
 def with_widths(ascent: Ascent, heights: Array) -> Ascent:

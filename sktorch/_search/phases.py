@@ -19,9 +19,9 @@ class Search(Generic[Caller]):
     starts: Array  #: (n, d), of the next wave
     spread: Array  #: (m,), of each output over the prior
     n_draws: int  #: of the modes that it finds, at the end
-    known: float  #: a log density; unless a mode is higher, the caller needs no draws
+    known: Ensemble | None  #: samples that the caller has; only other modes then need draws
     inert: Array  #: (d,), the parameters that the model has been seen to ignore
-    step: Literal["screening", "climbing", "measuring", "drawing"] = "climbing"
+    step: Literal["screening", "climbing", "swapping", "measuring", "drawing"] = "climbing"
     owed: int = 0  #: calls to screen before the next wave
     screened: int = 0  #: so far
     ascents: list[Ascent] = field(default_factory=list)  #: under way, or ended at a summit
@@ -30,6 +30,7 @@ class Search(Generic[Caller]):
     waves: int = 0  #: after the first
     log_mass: float = -np.inf  #: of the modes known before this wave
     calls: Ensemble | None = None  #: the best of its own, and the latest that failed
+    swaps: Array | None = None  #: (k, values), exchanges that leave the best fit as good
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Searched(Generic[Caller]):
     caller: Caller
     modes: Mixture | None  #: None if every ascent failed
     log_mass: float  #: of them all
-    calls: Ensemble  #: the best on the way, and the latest that failed
-    draws: Ensemble | None  #: of ``modes``, unless the caller knew one as high
+    calls: Ensemble | None  #: the best on the way, and the latest that failed
+    draws: Ensemble | None  #: of ``modes``, unless the caller knew them all
     endless: bool = False  #: whether new modes were still turning up
+    swaps: Array | None = None

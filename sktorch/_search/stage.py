@@ -2,7 +2,8 @@
 
 The first wave starts where the caller says. Each later one is larger, and starts from the best of
 some fresh draws of the prior and from variations on the summits so far. The more hills the slopes
-suggest, the more draws must have been screened before the search may end.
+suggest, the more draws must have been screened before the search may end. Last, the best summit is
+tested for label switching.
 """
 
 from dataclasses import replace
@@ -16,10 +17,10 @@ from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
-from sktorch._numerics.topography import RELEVANT, is_plateau
+from sktorch._numerics.topography import RELEVANT, is_apart, is_plateau
 from sktorch._pulse import pulse
-from sktorch._search import starts
-from sktorch._search.ascent import FIRST_NUDGE, Ascent, advanced, offsets, with_widths
+from sktorch._search import starts, swaps
+from sktorch._search.ascent import FIRST_NUDGE, Ascent, Terrain, offsets, with_widths
 from sktorch._search.phases import Caller, Search, Searched
 from sktorch._types import Array, Rng
 
@@ -33,11 +34,19 @@ _MAX_MODES, _KEPT = 24, 256  # summits and calls, handed back
 
 
 def begin(
-    setup: Setup, caller: Caller, points: Array, spread: Array, n_draws: int, known: float = -np.inf
+    setup: Setup,
+    caller: Caller,
+    points: Array,
+    spread: Array,
+    n_draws: int,
+    known: Ensemble | None = None,
 ) -> Search[Caller]:
+    """Without ``points`` to start from, it only tests ``known`` for label switching."""
     inert = np.zeros(setup.problem.space.dim, bool)
     search = Search(caller, points, spread, n_draws, known, inert, "screening", setup.search)
-    return search if search.owed else _launched(setup, search)
+    if search.owed:
+        return search
+    return _launched(setup, search) if len(points) else replace(search, step="swapping")
 
 
 def calls_per_step(setup: Setup) -> int:
@@ -61,7 +70,9 @@ def _climbing(search: Search[Any]) -> list[Ascent]:
     return [ascent for ascent in search.ascents if len(ascent.trials)]
 
 
-def propose(setup: Setup, state: State[Search[Caller]], rng: Rng) -> State[Search[Caller]]:
+def propose(
+    setup: Setup, state: State[Search[Caller]], rng: Rng
+) -> State[Search[Caller] | Searched[Caller]]:
     search, dim = state.phase, setup.problem.space.dim
     match search.step:
         case "screening":
@@ -72,6 +83,10 @@ def propose(setup: Setup, state: State[Search[Caller]], rng: Rng) -> State[Searc
             )
         case "climbing":
             points = np.vstack([ascent.trials for ascent in _climbing(search)])
+        case "swapping":
+            points = swaps.plausible(setup.problem.space, state.frame, *_best(search)[:2], rng)[1]
+            if not len(points):
+                return _concluding(state)
         case "measuring":
             both_ways = np.vstack([np.eye(dim), -np.eye(dim)])
             points = np.vstack([ascent.peak.colour(both_ways) for ascent in search.ascents])
@@ -89,10 +104,13 @@ def absorb(
             return _screened(setup, state, calls, rng)
         case "climbing":
             search = _remembering(_climbed(setup, state, calls), calls)
-            search = search if _climbing(search) else _after_wave(search)
-            if search.step != "measuring" or any(a.height > search.known for a in search.ascents):
+            if _climbing(search):
                 return state.entering(search)
-            return _ended(state.entering(search), None)
+            if search.swaps is not None or not (search.waves < _MAX_WAVES or search.ascents):
+                return _concluding(state.entering(search))
+            return state.entering(_after_wave(search))
+        case "swapping":
+            return _swapped(setup, state, calls, rng)
         case "measuring":
             heights = calls.log_density(1).reshape(len(search.ascents), 2, -1)
             ascents = [with_widths(*pair) for pair in zip(search.ascents, heights, strict=True)]
@@ -101,9 +119,48 @@ def absorb(
             return _ended(state, calls)
 
 
+def _best(search: Search[Any]) -> tuple[Array, Array, float]:
+    """The place, widths and log-likelihood of the summit that is tested for label switching."""
+    calls = search.calls or search.known
+    assert calls is not None
+    best = calls[np.argsort(-calls.log_density(1))[:1]]
+    summits = _relevant(search.ascents)
+    widths = summits[0].peak.widths if summits else calls.points.std(axis=0)
+    return best.points[0], widths, best.log_likelihood[0]
+
+
+def _swapped(
+    setup: Setup, state: State[Search[Caller]], calls: Ensemble, rng: Rng
+) -> State[Search[Caller] | Searched[Caller]]:
+    search, space = state.phase, setup.problem.space
+    point, widths, fit = _best(search)
+    orders = swaps.plausible(space, state.frame, point, widths, rng)[0]
+    orders = orders[calls.log_likelihood > fit - RELEVANT]
+    if not len(orders):
+        return _concluding(state)
+    images = swaps.orbit(space, state.frame, point, orders, _MAX_MODES, rng)
+    if len(images) > _MAX_MODES:
+        search = replace(search, hills=np.inf)
+    names = [space.names[k] for k in np.flatnonzero(orders[0] != np.sort(orders[0]))]
+    state = state.noting(
+        f"The fit is as good with values exchanged among {', '.join(names)}, so the posterior has "
+        "a mode for each labelling. Ordering them with Prior(constraint=...) would save calls."
+    )
+    return state.entering(_launched(setup, replace(search, starts=images, swaps=orders)))
+
+
+def _concluding(state: State[Search[Caller]]) -> State[Search[Caller] | Searched[Caller]]:
+    search, known = state.phase, state.phase.known
+    modes = _relevant(search.ascents)[:_MAX_MODES]
+    state = state.entering(replace(search, ascents=modes, step="measuring"))
+    peaks = np.array([mode.peak.mean for mode in modes])
+    if modes and (known is None or is_apart(peaks, known.points).any()):
+        return state
+    return _ended(state, None)
+
+
 def _ended(state: State[Search[Caller]], draws: Ensemble | None) -> State[Searched[Caller]]:
     search = state.phase
-    assert search.calls is not None
     tally = replace(state.tally, ascents=state.tally.ascents + search.started)
     state, found = replace(state, tally=tally).recording(modes=len(search.ascents)), search.ascents
     if not found:
@@ -113,7 +170,7 @@ def _ended(state: State[Search[Caller]], draws: Ensemble | None) -> State[Search
     unseen = modes.weights @ [ascent.hits == 1 for ascent in found] > 0.5 and len(found) > 2
     endless = search.hills > _HILLY and bool(unseen or len(found) == _MAX_MODES)
     return state.entering(
-        Searched(search.caller, modes, _log_mass(found), search.calls, draws, endless)
+        Searched(search.caller, modes, _log_mass(found), search.calls, draws, endless, search.swaps)
     )
 
 
@@ -128,13 +185,13 @@ def _after_wave(search: Search[Caller]) -> Search[Caller]:
     if search.waves:
         settled = log_mass < search.log_mass + np.log(2)
     else:  # a summit that ignores a parameter is a plateau, on which ascents agree for no reason
-        settled = len(modes) == 1 and modes[0].hits > 1 and not _on_plateau(search, modes[0])
+        settled = bool(modes) and all(a.hits > 1 and not _on_plateau(search, a) for a in modes)
     summits = [a for a in search.ascents if not _on_plateau(search, a)]
     if not search.waves and len(summits) < 2:  # one narrow feature is steep too
         search = replace(search, hills=0.0)
     hilly = search.hills > _HILLY
     if (settled and not (hilly and search.screened < 3 * _MAX_DRAWS)) or search.waves == _MAX_WAVES:
-        return replace(search, ascents=modes[:_MAX_MODES], step="measuring")
+        return replace(search, step="swapping")
     owed = _MAX_DRAWS if hilly else _FIRST_DRAWS * 2**search.waves
     return replace(search, step="screening", owed=owed, waves=search.waves + 1, log_mass=log_mass)
 
@@ -191,13 +248,13 @@ def _climbed(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> Sea
     climbing, ascents = _climbing(search), [a for a in search.ascents if not len(a.trials)]
     ends = np.cumsum([len(ascent.trials) for ascent in climbing])
     groups = [calls[rows] for rows in np.split(np.arange(len(calls)), ends[:-1])]
-    if problem.data is not None and not search.waves and not climbing[0].rounds:
+    if problem.data is not None and search.started == len(climbing) and not climbing[0].rounds:
         inert = _ignored(setup, groups)
         groups = [group[np.r_[True, ~inert]] for group in groups]
         search = replace(search, inert=inert, hills=starts.hills(problem, groups, search.spread))
     for ascent, group in zip(climbing, groups, strict=True):
         pulse()
-        ascents.append(advanced(problem, state.frame, ascent, group, search.inert))
+        ascents.append(Terrain(problem, state.frame, search.inert).advanced(ascent, group))
     return replace(search, ascents=_pruned(ascents))
 
 
@@ -227,9 +284,9 @@ def _pruned(ascents: list[Ascent]) -> list[Ascent]:
                 kept[k] = replace(higher, hits=higher.hits + ascent.hits)
                 break
         else:
-            best, hope = ascents[0], np.nan_to_num(_FORESIGHT * ascent.gain)
+            best, hope = ascents[0], np.nan_to_num(_FORESIGHT * ascent.hope)
             behind = min(best.height - ascent.height, best.log_mass - ascent.log_mass) - hope
-            hopeless = ascent.rounds >= 7 and behind > RELEVANT
+            hopeless = ascent.rounds >= 4 and behind > RELEVANT
             kept.append(ascent.ended() if hopeless or ascent.rounds >= _MAX_ROUNDS else ascent)
     return kept
 

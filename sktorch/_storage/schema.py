@@ -101,28 +101,28 @@ RECORDS = {
     "Emulation": Stored(
         e.Emulation,
         "beta population particles batches dynamics failed fit modes misses overconfidence errors "
-        "rounds searched restarts",
+        "rounds searched restarts bias_bound tests swaps",
     ),
     "Learning": Stored(e.Learning, "emulation shares"),
     "Freezing": Stored(e.Freezing, "emulation"),
     "Lift": Stored(Lift, "directions root tilt"),
     "Sampling": Stored(
-        e.Sampling, "emulation pool bias_bound tests flow log_evidence log_evidence_error calls"
+        e.Sampling, "emulation pool flow log_evidence log_evidence_error calls"
     ),
     "Weighing": Stored(e.Weighing, "sampling chain share"),
     "DelayedAcceptance": Stored(
         e.DelayedAcceptance, "emulation trajectories chain acceptance error tests"
     ),
     "Approximate": Stored(
-        e.Approximate, "emulation bias_bound chain log_evidence log_evidence_error tests"
+        e.Approximate, "emulation bias_bound chain log_evidence log_evidence_error"
     ),
     "Ascent": Stored(
-        Ascent, "peak trials nudges measuring height gradient linear fresh radius gain rounds hits"
+        Ascent, "peak trials nudges height gradient linear hope rounds hits"
     ),
     "Search": Stored(
         Search,
         "caller starts spread n_draws known inert step owed screened ascents started hills waves "
-        "log_mass calls",
+        "log_mass calls swaps",
     ),
     "Calls": Stored(Calls, "values outputs"),
     "Recheck": Stored(e.Recheck, "calls repeated"),

@@ -35,7 +35,7 @@ def _search(items: Plain) -> Search[Any]:
     starts = np.vstack([old.starts, *(ascent.peak.mean for ascent in old.ascents)])
     inert = np.zeros_like(old.inert)
     return Search(
-        old.caller, starts, old.spread, old.n_draws, -np.inf, inert, "screening", max(old.owed, 1)
+        old.caller, starts, old.spread, old.n_draws, None, inert, "screening", max(old.owed, 1)
     )
 
 

@@ -12,6 +12,7 @@ Reference: Rasmussen and Williams (2006), Gaussian Processes for Machine Learnin
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -184,6 +185,9 @@ class GaussianProcess:
     def _tensor(self, array: Any) -> Tensor:
         return torch.asarray(array, dtype=torch.float64, device=self.device, copy=True)
 
+    def _settings(self) -> AbstractContextManager[None]:
+        return nullcontext() if self.device.type == "cpu" else torch_settings(grad=False)
+
     def _sent(self, array: Array) -> Any:
         """On a CPU, NumPy predicts in about half of torch's time."""
         return array if self.device.type == "cpu" else self._tensor(array)
@@ -191,7 +195,7 @@ class GaussianProcess:
     def __call__(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
         spread, linear = self.learned["spread"], self.learned["linear"]
         inputs = (points - self.learned["centre"]) / spread
-        with torch_settings(grad=False):
+        with self._settings():
             near = self._sent(inputs / self.lengths)
             matern, derivative = _matern(near, self.near)
             factor = self._sent(inputs * self.slopes) @ self.along.T
@@ -201,7 +205,7 @@ class GaussianProcess:
             curved = _fetched(factor @ self.coefficients)
 
         def pull_back(gradient: Array) -> Array:
-            with torch_settings(grad=False):
+            with self._settings():
                 by_kernel = self._sent(gradient) @ self.coefficients.T
                 pull = by_kernel * derivative
                 by_near = 2 * _fetched(near * pull.sum(1)[:, None] - pull @ self.near)
@@ -215,7 +219,7 @@ class GaussianProcess:
         spread, linear = self.learned["spread"], self.learned["linear"] @ directions
         inputs, (n, dim) = (points - self.learned["centre"]) / spread, points.shape
         near, along = inputs / self.lengths, inputs * self.slopes
-        with torch_settings(grad=False):
+        with self._settings():
             matern, derivative = _matern(self._sent(near), self.near)
             derivative *= self._sent(along) @ self.along.T + 1
             by_near, by_along = (

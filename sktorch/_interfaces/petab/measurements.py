@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class _Formula:
 
     expression: Any
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return sorted(map(str, self.expression.free_symbols))
 
