@@ -14,6 +14,7 @@ USABLE = 0.3  # the least share of a set of weights that must count
 INVENTED = 8.0  # nats of log w, by which no real mode is too high
 _PATIENCE = 5  # rounds
 _CONFIDENCE = 0.95
+_FRINGE = 0.02  # of a variance
 MIN_TESTS = 24  # fewer calls say too little of the spread of w
 
 
@@ -63,10 +64,13 @@ def tail_error(population: Array, points: Array, shares: Array, excess: Array) -
     return float(np.nan_to_num(np.abs(missed @ (scores**2 - 1)), nan=np.inf).max())
 
 
-def share_in_doubt(points: Array, errors: Array) -> float:
-    """The largest share of a parameter's variance at draws that are far less sure than most."""
+def ends_in_doubt(points: Array, errors: Array) -> bool:
+    """Whether draws that are far less sure than most hold a part of some parameter's variance.
+
+    An error of a nat mostly lowers the fit, so it cuts a tail short, and far more may lie beyond.
+    """
     unsure = errors > max(1, 3 * np.median(errors))
-    return float(np.max(unsure @ standardized(points) ** 2) / len(points))
+    return bool(np.max(unsure @ standardized(points) ** 2) > _FRINGE * len(points))
 
 
 def tail_allowance(tolerance: float) -> float:

@@ -97,7 +97,7 @@ def absorb(
     emulation = state.phase.emulation
     good = np.isfinite(emulation.bias_bound)
     stuck = not good and not accuracy.is_improving(emulation.errors)
-    slow = emulation.beta < 1 and len(emulation.errors) > _SLOW
+    slow = emulation.beta < 0.1 and len(emulation.errors) > _SLOW
     if setup.can_search and not emulation.searched:
         if setup.search or stuck or slow:
             return state.entering(Lost(emulation, evaluated.points[:0], anywhere=True))
@@ -111,6 +111,8 @@ def absorb(
 def _bound(target: EmulatedPosterior, population: Array, tests: Array) -> float:
     """On the bias."""
     if np.median(tests) < -accuracy.INVENTED:  # a plateau of its own invention has no spread
+        return np.inf
+    if accuracy.ends_in_doubt(population, target.expected_error(population)):
         return np.inf
     # A few tests can miss an edge at which the emulator itself expects some draws to fail.
     failing = np.mean(-np.expm1(target.log_chance(population)))

@@ -99,12 +99,12 @@ def advance(
     emulation, steps = phase.emulation, phase.pool.steps
     target = training.emulated(setup, state.frame, emulation)
     mixed, due = not checks.doubts(phase.pool, wanted), steps > _STRETCH and not steps & (steps - 1)
-    if (mixed or due) and _has_strayed(target, phase.pool, state.tolerance):
+    if (mixed or due) and _has_strayed(target, phase.pool):
         if emulation.restarts < MAX_RESTARTS:
             population = stratified(pooled(phase.pool), len(emulation.population), rng)
-            emulation = replace(
-                emulation, population=population, errors=[], restarts=emulation.restarts + 1
-            )
+            emulation = replace(emulation, population=population, restarts=emulation.restarts + 1)
+            if np.isfinite(emulation.bias_bound):  # its errors had merely reached their floor
+                emulation = replace(emulation, errors=[])
             return teaching(setup, state, emulation, np.unique(pooled(phase.pool), axis=0))
         emulation = replace(emulation, bias_bound=np.inf)
         phase = replace(phase, emulation=emulation)
@@ -124,11 +124,10 @@ def advance(
     return state.entering(_stretched(setup, target, phase, wanted, rng))
 
 
-def _has_strayed(target: EmulatedPosterior, pool: Chain, tolerance: float) -> bool:
+def _has_strayed(target: EmulatedPosterior, pool: Chain) -> bool:
     """Long chains reach places that the population had not, and that no call has tested."""
     points = pooled(pool)
-    share = accuracy.share_in_doubt(points, target.expected_error(points))
-    return share > accuracy.tail_allowance(tolerance)
+    return accuracy.ends_in_doubt(points, target.expected_error(points))
 
 
 def _stretched(

@@ -95,6 +95,7 @@ def reseeded_emulator(
             population=gaussian.draw(len(emulation.population), rng),
             modes=modes,
             swaps=found.swaps,
+            fit=emulation.fit if emulation.beta == 1 else None,  # a poor one is no place to start
             errors=[],
             misses=None,
             overconfidence=1.0,

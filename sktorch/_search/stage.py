@@ -139,8 +139,6 @@ def _swapped(
     if not len(orders):
         return _concluding(state)
     images = swaps.orbit(space, state.frame, point, orders, _MAX_MODES, rng)
-    if len(images) > _MAX_MODES:
-        search = replace(search, hills=np.inf)
     names = [space.names[k] for k in np.flatnonzero(orders[0] != np.sort(orders[0]))]
     state = state.noting(
         f"The fit is as good with values exchanged among {', '.join(names)}, so the posterior has "
@@ -168,7 +166,8 @@ def _ended(state: State[Search[Caller]], draws: Ensemble | None) -> State[Search
     modes = _mixture(found)
     # Good and Turing: the mass of the modes that were found once estimates that of those missed.
     unseen = modes.weights @ [ascent.hits == 1 for ascent in found] > 0.5 and len(found) > 2
-    endless = search.hills > _HILLY and bool(unseen or len(found) == _MAX_MODES)
+    crowded = len(found) == _MAX_MODES
+    endless = bool(unseen or crowded) if search.hills > _HILLY else crowded and search.swaps is not None
     return state.entering(
         Searched(search.caller, modes, _log_mass(found), search.calls, draws, endless, search.swaps)
     )
@@ -192,7 +191,7 @@ def _after_wave(search: Search[Caller]) -> Search[Caller]:
     hilly = search.hills > _HILLY
     if (settled and not (hilly and search.screened < 3 * _MAX_DRAWS)) or search.waves == _MAX_WAVES:
         return replace(search, step="swapping")
-    owed = _MAX_DRAWS if hilly else _FIRST_DRAWS * 2**search.waves
+    owed = _MAX_DRAWS if hilly and search.waves else _FIRST_DRAWS * 2**search.waves
     return replace(search, step="screening", owed=owed, waves=search.waves + 1, log_mass=log_mass)
 
 
@@ -208,7 +207,10 @@ def _screened(
     search, around = state.phase, _around(setup, state.phase)
     n, modes = int(np.ceil(np.sqrt(len(calls)) / 2.5)), _relevant(search.ascents)
     new = [search.starts, starts.promising(setup.problem, calls, around, n)]
-    if modes and len(around) == 1:
+    if len(around) > 1:  # the first slopes were taken on hills, so they may have misled
+        groups = [calls[k : k + len(around)] for k in range(0, len(calls), len(around))]
+        search = replace(search, hills=starts.hills(setup.problem, groups, search.spread))
+    elif modes:
         n_varied = 3 * n if _on_plateau(search, modes[0]) else n
         new.append(starts.varied(modes, search.inert, n_varied, rng))
     search = replace(
@@ -278,7 +280,7 @@ def _pruned(ascents: list[Ascent]) -> list[Ascent]:
         for k, higher in enumerate(kept):
             # By each parameter's own width, since a ridge curves away from any ellipse.
             apart = np.abs(ascent.peak.mean - higher.peak.mean) / higher.peak.widths
-            near = apart.max() < (2 if len(higher.trials) else 4)
+            near = apart.max() < (1 if len(higher.trials) else 4)
             # One that lies far lower has fallen off a plateau, and may yet climb elsewhere.
             if near and higher.height - ascent.height < reach:
                 kept[k] = replace(higher, hits=higher.hits + ascent.hits)

@@ -32,7 +32,7 @@ _COLD_STEPS, _WARM_STEPS = 40, 12
 _ROUNDING = 1e-13
 _FAR = 300.0  # length scales; beyond that, slow subnormal numbers would appear
 # Logs of: each l, in spreads of the points; each root of a; c; the nugget; its growth.
-_FIRST = (1.0, -1.0, -3.0, -8.0, -6.0)
+_FIRST = (3.0, -2.0, -3.0, -18.0, -12.0)
 _BOUNDS = ((-2.0, 9.0), (-8.0, 4.0), (-12.0, 6.0), (-25.0, 2.0), (-16.0, 4.0))
 
 
@@ -135,21 +135,23 @@ def train(
         axes = np.linalg.svd(weighted * rows[tuned, None], full_matrices=False)[2][:_TUNING_RANK]
         index = torch.as_tensor(tuned, device=device)
         sample = x[index], tensor(weighted @ axes.T), slack[index]
-        steps = _COLD_STEPS if previous is None else _WARM_STEPS
 
         def objective(logs: Array) -> tuple[float, Array]:
             value, gradient = _objective(tensor(logs), *sample)
             penalty, pull = _prior(logs - usual)
             return value + penalty / len(tuned), gradient + pull / len(tuned)
 
-        logs = optimize.minimize(
-            objective,
-            usual if previous is None else previous["logs"].copy(),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options={"maxfun": steps, "maxiter": steps, "ftol": 1e-4},
-        ).x
+        def tuning(start: Array, steps: int) -> Any:
+            options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-4}
+            return optimize.minimize(
+                objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            )
+
+        fits = [] if previous is None else [tuning(previous["logs"].copy(), _WARM_STEPS)]
+        # Calls along a thin ridge can pass for noise, and that is a local optimum.
+        if not fits or fits[0].x[-2] > usual[-1]:
+            fits.append(tuning(usual, _COLD_STEPS))
+        logs = min(fits, key=lambda fit: fit.fun).x
         while (solved := torch.linalg.cholesky_ex(_gram(tensor(logs), x, slack)[0])).info:
             if logs[-2] > bounds[-2, 1]:
                 raise FloatingPointError("its kernel matrix is not finite")
