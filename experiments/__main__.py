@@ -8,7 +8,7 @@ from itertools import product
 from pathlib import Path
 
 import sktorch
-from experiments import battery, calibration, grid, loop, rows
+from experiments import ablation, battery, calibration, grid, loop, rows
 from experiments.jobs import run_jobs
 from experiments.machinery import MEASUREMENTS
 from experiments.methods import METHODS
@@ -19,6 +19,7 @@ from experiments.problems.benchmark import Benchmark
 from experiments.problems.fields import FIELD_MODELS
 from experiments.problems.lynx_hare import lynx_hare
 from experiments.problems.real import PETAB_MODELS
+from experiments.rules import RULES
 from experiments.suites import OURS, SUITES, TRUSTED, trust_cases
 
 
@@ -48,7 +49,11 @@ def _parser() -> argparse.ArgumentParser:
     varied.add_argument("--results", type=Path, help="by default --quick stores no rows")
     varied.add_argument("--workers", type=int, default=2, help="runs at once")
     varied.set_defaults(action=_battery)
-    for command in (run, varied):
+    ablate = commands.add_parser("ablate", help="switch off each rule in turn on the quick battery")
+    ablate.add_argument("--rule", nargs="+", default=list(RULES), choices=RULES)
+    ablate.add_argument("--workers", type=int, default=2, help="runs at once")
+    ablate.set_defaults(action=_ablate)
+    for command in (run, varied, ablate):
         command.add_argument("--counts", type=Path, help="the CSV for lynx-hare")
         command.add_argument("--petab", type=Path, help="the folder of PEtab models")
         command.add_argument("--fields", type=Path, help="the folder of battery, climate and lipid")
@@ -76,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
         "--out", type=Path, default=Path(__file__).parent.parent / "docs" / "generated"
     )
     report.set_defaults(action=_report)
-    for command in (run, trust, again, calibrate, measure, reference, report):
+    for command in (run, ablate, trust, again, calibrate, measure, reference, report):
         command.add_argument("--results", type=Path, default=rows.RESULTS)
     for command in (run, trust, again, calibrate, reference):
         command.add_argument("--workers", type=int, default=1, help="runs at once")
@@ -137,6 +142,14 @@ def _battery(options: argparse.Namespace) -> int:
         for line in battery.table([row for row in rows.read(path) if grid.case_of(row) in cases]):
             print("{:<18}{:<11}{:>6}{:>12}{:>7}{:>8}{:>8}{:>8}{:>14}".format(*line))
     return failed
+
+
+def _ablate(options: argparse.Namespace) -> None:
+    files = grid.Files(options.counts, options.petab, options.fields)
+    path = options.results / "ablation.jsonl"
+    ablation.complete(options.rule, files, path, options.workers)
+    for line in ablation.table(rows.read(path)):
+        print(line[0], *line[2:], sep=" | ")
 
 
 def _trust(options: argparse.Namespace) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments import battery, calibration, loop, rows
+from experiments import ablation, battery, calibration, loop, rows
 from experiments.methods.case import Case
 from experiments.problems import PAPER_PROBLEMS
 from experiments.published import published
@@ -274,6 +274,7 @@ def write_all(results: Path, out: Path) -> None:
     ours = {same(row): row for row in runs + trusted + varied if row["method"] in OURS}
     tables |= {"trust": trust_table(trusted), "claims": claims_table(list(ours.values()))}
     tables["battery"] = battery.table(varied)
+    tables["ablation"] = ablation.table(rows.read(results / "ablation.jsonl"))
     tables["loop"] = _loop(rows.read(results / "loop.jsonl"))
     tables["calibration"] = _calibration(rows.read(results / "calibration.jsonl"))
     tables["references"] = _references(rows.read(results / "references.jsonl"))

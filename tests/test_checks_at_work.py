@@ -11,7 +11,7 @@ from scipy import stats
 import sktorch
 from sktorch import _sampler
 from sktorch._diagnostics import checks
-from sktorch._emulation import accuracy, suspicion, weighing
+from sktorch._emulation import accuracy, sampling, suspicion, weighing
 
 P = Linear()
 methods = pytest.mark.parametrize("emulator", [False, True], ids=["default", "emulator"])
@@ -76,13 +76,38 @@ def test_a_far_better_call_withholds_the_verdict_if_that_fails():
     assert not result.converged and "wrong mode" in " ".join(result.warnings)
 
 
-@pytest.mark.parametrize("check", ["tail_error", "bias_bound", "share_in_doubt"])
+@pytest.mark.parametrize("check", ["tail_error", "bias_bound", "ends_in_doubt", "error"])
 def test_tolerance_is_refused_while_a_check_on_the_emulator_fails(check, monkeypatch):
     assert not quietly(P.sampler(emulator=True, n_particles=None), tolerance=0.25).exact
     monkeypatch.setattr(accuracy, check, lambda *_: 9.0)
     result = quietly(P.sampler(emulator=True, n_particles=None), tolerance=0.25)
     assert result.exact and sum(row["stage"] == "learn" for row in result.history) > 2
     assert_posterior(result, P)
+
+
+def test_tolerance_is_refused_on_a_plateau_that_the_emulator_has_invented(monkeypatch):
+    monkeypatch.setattr(accuracy, "INVENTED", -1.0)
+    assert quietly(P.sampler(emulator=True, n_particles=None), tolerance=0.25).exact
+
+
+def test_a_pool_that_strays_is_called_where_it_is_most_doubtful(monkeypatch):
+    def run():
+        return quietly(P.sampler(emulator=True, n_particles=None), tolerance=0.25)
+
+    usual, answers = run(), iter([True])
+    monkeypatch.setattr(sampling, "_has_strayed", lambda *_: next(answers, False))
+    result = run()
+    assert not result.exact and result.n_rounds == usual.n_rounds + 2
+    assert_posterior(result, P)
+    monkeypatch.setattr(sampling, "_has_strayed", lambda *_: True)
+    assert run().exact
+
+
+def test_poor_weights_lead_to_a_chain(monkeypatch):
+    monkeypatch.setattr(weighing, "_are_poor", lambda *_: True)
+    sampler = P.sampler(emulator=True)
+    assert_posterior(quietly(sampler, n_effective=100), P)
+    assert type(sampler._run.state.phase).__name__ == "DelayedAcceptance"
 
 
 def test_a_few_huge_weights_are_poor_and_a_heavy_tail_of_tiny_errors_is_not():

@@ -6,7 +6,7 @@ from known import SHARED, SIGMAS, Linear, assert_moments, quietly
 from scipy import integrate, stats
 
 import sktorch
-from experiments import battery, rows
+from experiments import ablation, battery, rows
 from experiments.__main__ import main
 from experiments.jobs import CapReached, cpu_cap
 from experiments.methods.case import Case
@@ -17,6 +17,7 @@ from experiments.problems.fields import FIELD_MODELS
 from experiments.problems.lynx_hare import log_populations, lynx_hare, read_counts
 from experiments.problems.nist import MODELS
 from experiments.reference import draw_posterior
+from experiments.rules import RULES
 
 
 @pytest.mark.parametrize(
@@ -149,3 +150,21 @@ def test_the_battery_judges_a_run_and_counts_a_capped_one_as_unsure(tmp_path, ca
         assert main(["battery", "--quick", *chosen, "--results", str(folder)]) == 0
         assert [battery.verdict(row) for row in rows.read(folder / "battery.jsonl")] == [verdict]
     assert "lipid is left out, as it needs --fields" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_each_rule_can_be_switched_off(name):
+    rule = RULES[name]
+    source = ablation.without(rule)
+    compile(source, rule.file, "exec")
+    assert source != (ablation.ROOT / "sktorch" / rule.file).read_text()
+    assert set(rule.problems) <= set(battery.BATTERY)
+
+
+def test_ablation_compares_a_run_with_its_twin():
+    def row(calls, rounds=10, right=True, converged=True):
+        return {"calls": calls, "rounds": rounds, "right": right, "converged": converged}
+
+    tried = row(110), row(130), row(80, 13), row(80, 8), row(99, right=False)
+    effects = [ablation.effect(one, row(100)) for one in (*tried, row(50, converged=False))]
+    assert effects == ["", "dearer", "dearer", "better", "wrong", "unsure"]

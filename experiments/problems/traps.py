@@ -172,6 +172,14 @@ TRAPS = {
     ),
     # A parameter that the data see almost only by its square.
     "mirror": Trap({"root": stats.norm()}, _mirror, 0.3, (1.2,)),
+    # Two like peaks, so that the posterior has a mode for each labelling.
+    "twins": Trap(
+        {"first": stats.uniform(), "second": stats.uniform()},
+        lambda h: _columns(*np.exp(-0.5 * ((_EVEN - h.T[:, :, None]) / 0.06) ** 2)),
+        0.1,
+        (0.3, 0.62, 1.3, 0.7),
+        nodes=700,
+    ),
     # A rate under a prior of ten decades, flat on both sides of it.
     "decades": Trap(
         {"rate": stats.loguniform(1e-5, 1e5), "shape": stats.uniform(0.5, 2.5)},

@@ -10,6 +10,8 @@ import numpy as np
 from sktorch._numerics.angles import rotate
 from sktorch._types import Array
 
+MAX_FLOATS = 2e7  # of outputs, that any one stage holds at once
+
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:

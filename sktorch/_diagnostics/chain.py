@@ -4,12 +4,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sktorch._core.ensemble import Ensemble
+from sktorch._core.ensemble import MAX_FLOATS, Ensemble
 from sktorch._types import Array
 
 MIN_DRAWS = 4  # per particle; fewer show no autocorrelation and no drift
 _ENOUGH_DRAWS = 32
-_OUTPUT_BUDGET = 2e7  # floats; long data vectors get fewer draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ def extended(chain: Chain, particles: Ensemble, moved: Array, n_effective: int) 
     chain = replace(chain, steps=steps, last_moved=np.where(moved, steps, chain.last_moved))
     if steps % chain.thin:
         return chain
-    affordable = min(_ENOUGH_DRAWS, _OUTPUT_BUDGET / (particles.outputs.size or 1))
+    affordable = min(_ENOUGH_DRAWS, MAX_FLOATS / (particles.outputs.size or 1))
     capacity = max(affordable, 2 * MIN_DRAWS, 4 * n_effective / len(particles))
     pairs = [*zip(chain.kept_steps, chain.draws, strict=True), (steps, particles)]
     pairs = [(step, draw) for step, draw in pairs if chain.is_recent(step)]

@@ -61,9 +61,6 @@ def _cooled(
     # At this temperature the population would fall about as far short of the best as it does.
     beta = min(1.0, dim / (heights.max() - np.median(heights) + 1e-300))
     points = points[systematic(beta * heights / dim, rng, n)]
-    # Steps that one bad fit has shrunk would take many rounds to recover.
-    sizes = np.maximum([dynamics.step_size, dynamics.other_size], 0.1).tolist()
-    dynamics = replace(dynamics, step_size=sizes[0], other_size=sizes[1])
     for _ in range(_MAX_LEVELS):
         points, dynamics = equilibrated(target, points, beta, dynamics, emulation.modes, 1, rng)
         if _chance(target, points) < _chance(target, best) / 2:

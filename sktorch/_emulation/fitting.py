@@ -19,12 +19,10 @@ from sktorch._emulation.phases import Abandoned, Emulation, Fit
 from sktorch._emulation.posterior import EmulatedPosterior
 from sktorch._emulation.targets import LogLikelihood, refreshed
 from sktorch._parts.devices import is_device_fault
-from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
 
 _IRRELEVANT = 1e-8  # a weight whose square is lost to rounding
-_ASTRAY = 30  # times the variance within the bulk, beyond which the population's is not typical
 _UNEXPLAINED = 10  # times the fall that the learner predicts; and one call in so many of the bulk
 
 
@@ -39,7 +37,7 @@ def retrained(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Emu
 
 def _fitted(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Fit:
     problem, batches, old = setup.problem, emulation.batches, emulation.fit
-    fits, dim = _fits(problem, batches), problem.space.dim
+    fits, dim = np.concatenate([batch.log_likelihood for batch in batches]), problem.space.dim
     falls, natural = fits.max() - fits, 2.0 * (dim + 2)
     few = np.sort(falls)[min(dim + 4, len(falls) - 1)]
     bulk, ends = max(few, natural), np.cumsum([len(batch) for batch in batches])[:-1]
@@ -61,7 +59,7 @@ def _fitted(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Fit:
     built = training.built(setup, learned, known)
     misses = _misses(built, emulation, values[used], rows[used])
     claimed = float(np.linalg.norm(misses * targets.sensitivity) / np.sqrt(len(misses))) + 1e-300
-    typical = _typical(built, targets.inputs(emulation.population), inputs[falls <= bulk], rng)
+    typical = float(np.median(built.variance(targets.inputs(emulation.population))))
     if isinstance(targets, LogLikelihood):
         doubt = Doubt.of_log_likelihood(claimed * emulation.overconfidence / targets.beta, typical)
     else:
@@ -75,16 +73,6 @@ def _fitted(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Fit:
     return Fit(targets, learned, known, doubt, claimed, edge)
 
 
-def _fits(problem: Problem, batches: list[Ensemble]) -> Array:
-    """Each call's log-likelihood, at the best call's noise if that suits it better than its own."""
-    own = np.concatenate([batch.log_likelihood for batch in batches])
-    if problem.data is None or problem.known_noise:
-        return own
-    best = np.vstack([batch.values for batch in batches])[own.argmax()]
-    scores = [problem.score(np.tile(best, (len(b), 1)), b.outputs)[0] for b in batches]
-    return np.maximum(own, np.concatenate(scores))
-
-
 def _misses(built: Learned, emulation: Emulation, values: Array, rows: Array) -> Array:
     """The learner's own estimate; or else the last measured; or a part of the outputs' spread."""
     if hasattr(built, "misses"):
@@ -92,13 +80,6 @@ def _misses(built: Learned, emulation: Emulation, values: Array, rows: Array) ->
     if emulation.misses is None:
         return (values - np.median(values, axis=0)) * rows[:, None] / 4
     return np.pad(emulation.misses, [(0, 0), (0, values.shape[1] - emulation.misses.shape[1])])
-
-
-def _typical(built: Learned, population: Array, bulk: Array, rng: Rng) -> float:
-    """The learner's variance. A population that has strayed must not keep the density wide."""
-    between = bulk[rng.integers(len(bulk), size=(2, len(population)))].mean(axis=0)
-    near = np.quantile(built.variance(between), 0.25)  # the others may lie between modes
-    return float(min(np.median(built.variance(population)), _ASTRAY * near))
 
 
 def _edge(

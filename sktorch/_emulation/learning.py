@@ -29,7 +29,6 @@ from sktorch._types import Array, Rng
 
 _WEIGHABLE = 0.75  # a bound on the bias, within which weights waste few calls
 _GROWTH = 1.15  # of the batch, with each round since the best fit last leapt
-_SLOW = 3  # rounds without a leap in the best fit, after which ascents are quicker
 
 
 def propose(setup: Setup, state: State[Learning], rng: Rng) -> State[Learning | Abandoned]:
@@ -49,7 +48,9 @@ def propose(setup: Setup, state: State[Learning], rng: Rng) -> State[Learning | 
     return setup.proposing(state.entering(Learning(emulation, shares)), points)
 
 
-def teaching(setup: Setup, state: State[Any], emulation: Emulation, draws: Array) -> State[Learning]:
+def teaching(
+    setup: Setup, state: State[Any], emulation: Emulation, draws: Array
+) -> State[Learning]:
     """A batch of the most doubtful of many draws. Its tests are too few to pass the old fit."""
     doubt = training.emulated(setup, state.frame, emulation).expected_error(draws)
     n = _batch_size(setup, emulation)
@@ -97,9 +98,8 @@ def absorb(
     emulation = state.phase.emulation
     good = np.isfinite(emulation.bias_bound)
     stuck = not good and not accuracy.is_improving(emulation.errors)
-    slow = emulation.beta < 0.1 and len(emulation.errors) > _SLOW
     if setup.can_search and not emulation.searched:
-        if setup.search or stuck or slow:
+        if setup.search or stuck:
             return state.entering(Lost(emulation, evaluated.points[:0], anywhere=True))
         if good:
             return state.entering(suspicion.raised(setup, state.frame, emulation, rng))
@@ -108,15 +108,22 @@ def absorb(
     return state.entering(Stalled(emulation) if stuck else Learning(emulation))
 
 
-def _bound(target: EmulatedPosterior, population: Array, tests: Array) -> float:
+def _bound(target: EmulatedPosterior, emulation: Emulation, tests: Array) -> float:
     """On the bias."""
+    population = emulation.population
     if np.median(tests) < -accuracy.INVENTED:  # a plateau of its own invention has no spread
         return np.inf
     if accuracy.ends_in_doubt(population, target.expected_error(population)):
         return np.inf
-    # A few tests can miss an edge at which the emulator itself expects some draws to fail.
-    failing = np.mean(-np.expm1(target.log_chance(population)))
-    return float(max(accuracy.bias_bound(tests), accuracy.error(tests), failing**0.5))
+    at_edge = edge_bound(target, emulation, population)
+    return max(accuracy.bias_bound(tests), accuracy.error(tests), at_edge)
+
+
+def edge_bound(target: EmulatedPosterior, emulation: Emulation, draws: Array) -> float:
+    """A few tests can miss an edge. Draws that are nearer to it than any good call may all fail."""
+    chance = target.log_chance(draws)
+    nearest = min(target.log_chance(batch.points).min() for batch in emulation.batches)
+    return float(np.mean(np.where(chance < nearest, 1, -np.expm1(chance))) ** 0.5)
 
 
 def _measured(setup: Setup, state: State[Learning], evaluated: Ensemble) -> State[Learning]:
@@ -136,11 +143,11 @@ def _measured(setup: Setup, state: State[Learning], evaluated: Ensemble) -> Stat
     )
     if emulation.fit and "chosen" in emulation.fit.learned:
         state = state.recording(learner=emulation.fit.learned["chosen"])
-    bound = _bound(training.emulated(setup, state.frame, emulation), emulation.population, tests)
+    bound = _bound(training.emulated(setup, state.frame, emulation), emulation, tests)
     passed = bound < (state.tolerance or _WEIGHABLE)
     passed &= tail_error < accuracy.tail_allowance(state.tolerance)
     best = max(batch.log_likelihood.max() for batch in emulation.batches)
-    leapt = evaluated.log_likelihood.max() > best + setup.problem.space.dim
+    leapt = evaluated.log_likelihood.max() > best + setup.problem.space.dim / 2
     emulation = replace(
         training.tested(setup, state.frame, emulation, evaluated),
         particles=tested[tested.alive] if tested.alive.any() else emulation.particles,

@@ -150,14 +150,15 @@ class _Plain(EmulatedLikelihood):
 
     def value(self, points: Array, z: Array) -> Array:
         targets = self.targets
-        # Above the best call nothing was compressed, and expanding would blow up any overshoot.
+        # No call bears out a height above the best, so the caution must outgrow it.
         depths = self._depths(points, z)
-        expanded = np.where(depths < 0, np.sinh(depths), depths)
+        expanded = np.where(depths < 0, np.sinh(depths), np.arcsinh(depths))
         return targets.top + targets.depth * expanded / targets.beta
 
     def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
         targets = self.targets
-        by_z = np.cosh(np.minimum(self._depths(points, z), 0))[:, None] / targets.beta
+        depths = self._depths(points, z)[:, None]
+        by_z = np.where(depths < 0, np.cosh(depths), (1 + depths**2) ** -0.5) / targets.beta
         by_inputs = targets.slope + targets.inputs(points) @ targets.curvature
         return targets.pulled_back(by_z * by_inputs, points), by_z
 

@@ -18,7 +18,7 @@ from sktorch._emulation import accuracy, training
 from sktorch._emulation.annealing import annealed
 from sktorch._emulation.kernels import dynamics as kernel
 from sktorch._emulation.kernels.choice import settled
-from sktorch._emulation.learning import teaching
+from sktorch._emulation.learning import edge_bound, teaching
 from sktorch._emulation.phases import (
     Abandoned,
     Approximate,
@@ -251,7 +251,8 @@ def approximate(setup: Setup, state: State[Sampled], rng: Rng) -> Approximate:
         outputs[:, 0] = target.predicted_log_likelihood(points)
     log_likelihood, noise = problem.score(values, outputs, rng)
     draws = Ensemble(points, values, log_prior, log_likelihood, outputs, noise)
-    bound, tests = phase.emulation.bias_bound, phase.emulation.tests
+    bound = max(phase.emulation.bias_bound, edge_bound(target, phase.emulation, points))
+    tests = phase.emulation.tests
     return Approximate(
         phase.emulation,
         bound,

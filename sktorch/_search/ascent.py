@@ -69,18 +69,22 @@ class Terrain:
         before, promised = (self._outlook(ascent, k * length)[1] for k in (_SHORT, 1 + _SHORT))
         after = self._outlook(new, _SHORT * length)[1] if new else -np.inf
         if new and (after > before or new.height > ascent.height):
-            growth = 2 if 2 * after > before + promised else 1
-            return self._stepping(new, length * (growth if after > before + _SETTLED else _SHORT))
+            growth = 1 if after > before + _SETTLED else _SHORT
+            return self._stepping(new, length * (2 if 2 * after > before + promised else growth))
         return self._stepping(ascent, _SHORT * length)
 
     def _stepping(self, ascent: Ascent, radius: float) -> Ascent:
         (point, height), peak = self._outlook(ascent, min(radius, 2)), ascent.peak
-        if height < ascent.height + _SETTLED:
+        hope = height - ascent.height
+        if (
+            hope < _SETTLED**2
+            or max(height, self._outlook(ascent, 1)[1]) < ascent.height + _SETTLED
+        ):
             return ascent.ended()
         conditional = np.sum((peak.axes / peak.scales) ** 2, axis=1) ** -0.5
         nudges = np.clip(_NUDGE * conditional, 1e-12, _NUDGE * _SETTLED)
         trials = point + offsets(self.problem, self.inert) * nudges
-        return replace(ascent, trials=trials, nudges=nudges, hope=height - ascent.height)
+        return replace(ascent, trials=trials, nudges=nudges, hope=hope)
 
     def _outlook(self, ascent: Ascent, radius: float) -> tuple[Array, float]:
         """Where the best step within ``radius`` leads, and the height that it promises."""

@@ -1,35 +1,28 @@
 """Climb from many starts at once, in waves, until a wave finds no new mass.
 
 The first wave starts where the caller says. Each later one is larger, and starts from the best of
-some fresh draws of the prior and from variations on the summits so far. The more hills the slopes
-suggest, the more draws must have been screened before the search may end. Last, the best summit is
-tested for label switching.
+some fresh draws of the prior. The more hills the slopes suggest, the more draws must have been
+screened before the search may end. Last, the best summit is tested for label switching.
 """
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from sktorch._core.ensemble import Ensemble
+from sktorch._core.ensemble import MAX_FLOATS, Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
-from sktorch._numerics.ellipse import Ellipse
-from sktorch._numerics.mixture import Mixture
 from sktorch._numerics.topography import RELEVANT, is_apart, is_plateau
 from sktorch._pulse import pulse
-from sktorch._search import starts, swaps
+from sktorch._search import starts, swaps, waves
 from sktorch._search.ascent import FIRST_NUDGE, Ascent, Terrain, offsets, with_widths
 from sktorch._search.phases import Caller, Search, Searched
 from sktorch._types import Array, Rng
 
-_MAX_ROUNDS = 60  # of one ascent
 _FIRST_DRAWS, _MAX_DRAWS = 64, 4096  # in one round; ranking them costs their square
 _MAX_WAVES = 5
-_MAX_FLOATS = 2e7  # of outputs, held at once
 _HILLY = 10.0  # a curved ridge is monotonic, and gives about 1
-_FORESIGHT = 10  # steps at its recent gain, within which an ascent must become relevant
 _MAX_MODES, _KEPT = 24, 256  # summits and calls, handed back
 
 
@@ -54,7 +47,7 @@ def calls_per_step(setup: Setup) -> int:
 
 
 def _launched(setup: Setup, search: Search[Caller]) -> Search[Caller]:
-    affordable = max(int(_MAX_FLOATS / calls_per_step(setup) / setup.problem.model.width), 1)
+    affordable = max(int(MAX_FLOATS / calls_per_step(setup) / setup.problem.model.width), 1)
     around = offsets(setup.problem, search.inert)
     new = [Ascent.starting(point, around) for point in search.starts[:affordable]]
     return replace(
@@ -91,7 +84,7 @@ def propose(
             both_ways = np.vstack([np.eye(dim), -np.eye(dim)])
             points = np.vstack([ascent.peak.colour(both_ways) for ascent in search.ascents])
         case "drawing":
-            points = _mixture(search.ascents).flattened().draw(search.n_draws, rng)
+            points = waves.mixture(search.ascents).flattened().draw(search.n_draws, rng)
     return setup.proposing(state, points)
 
 
@@ -101,12 +94,12 @@ def absorb(
     search = state.phase
     match search.step:
         case "screening":
-            return _screened(setup, state, calls, rng)
+            return _screened(setup, state, calls)
         case "climbing":
             search = _remembering(_climbed(setup, state, calls), calls)
             if _climbing(search):
                 return state.entering(search)
-            if search.swaps is not None or not (search.waves < _MAX_WAVES or search.ascents):
+            if search.swaps is not None or (search.waves == _MAX_WAVES and not search.ascents):
                 return _concluding(state.entering(search))
             return state.entering(_after_wave(search))
         case "swapping":
@@ -124,7 +117,7 @@ def _best(search: Search[Any]) -> tuple[Array, Array, float]:
     calls = search.calls or search.known
     assert calls is not None
     best = calls[np.argsort(-calls.log_density(1))[:1]]
-    summits = _relevant(search.ascents)
+    summits = waves.relevant(search.ascents)
     widths = summits[0].peak.widths if summits else calls.points.std(axis=0)
     return best.points[0], widths, best.log_likelihood[0]
 
@@ -148,13 +141,9 @@ def _swapped(
 
 
 def _concluding(state: State[Search[Caller]]) -> State[Search[Caller] | Searched[Caller]]:
-    search, known = state.phase, state.phase.known
-    modes = _relevant(search.ascents)[:_MAX_MODES]
-    state = state.entering(replace(search, ascents=modes, step="measuring"))
-    peaks = np.array([mode.peak.mean for mode in modes])
-    if modes and (known is None or is_apart(peaks, known.points).any()):
-        return state
-    return _ended(state, None)
+    modes = waves.relevant(state.phase.ascents)[:_MAX_MODES]
+    state = state.entering(replace(state.phase, ascents=modes, step="measuring"))
+    return _ended(state, None) if all(_is_known(state.phase, a) for a in modes) else state
 
 
 def _ended(state: State[Search[Caller]], draws: Ensemble | None) -> State[Searched[Caller]]:
@@ -163,28 +152,44 @@ def _ended(state: State[Search[Caller]], draws: Ensemble | None) -> State[Search
     state, found = replace(state, tally=tally).recording(modes=len(search.ascents)), search.ascents
     if not found:
         return state.entering(Searched(search.caller, None, -np.inf, search.calls, None))
-    modes = _mixture(found)
+    modes = waves.mixture(found)
     # Good and Turing: the mass of the modes that were found once estimates that of those missed.
     unseen = modes.weights @ [ascent.hits == 1 for ascent in found] > 0.5 and len(found) > 2
-    crowded = len(found) == _MAX_MODES
-    endless = bool(unseen or crowded) if search.hills > _HILLY else crowded and search.swaps is not None
+    crowded, swapped = len(found) == _MAX_MODES, search.swaps is not None
+    endless = bool((search.hills > _HILLY and (unseen or crowded)) or (crowded and swapped))
     return state.entering(
-        Searched(search.caller, modes, _log_mass(found), search.calls, draws, endless, search.swaps)
+        Searched(
+            search.caller, modes, waves.log_mass(found), search.calls, draws, endless, search.swaps
+        )
     )
 
 
+def _is_known(search: Search[Any], ascent: Ascent) -> bool:
+    """Whether it lies among the caller's samples, and not far above them."""
+    known, point = search.known, ascent.peak.mean
+    if known is None or ascent.height > known.log_density(1).max() + len(point):
+        return False
+    return not is_apart(point[None], known.points)[0]
+
+
 def _on_plateau(search: Search[Any], ascent: Ascent) -> bool:
-    return is_plateau(ascent.peak.widths * ~search.inert)
+    """Samples know the widths better, since Gauss-Newton leaves out part of the curvature."""
+    widths = ascent.peak.widths
+    if search.known and _is_known(search, ascent):
+        widths = search.known.points.std(axis=0)
+    return is_plateau(widths * ~search.inert)
 
 
 def _after_wave(search: Search[Caller]) -> Search[Caller]:
     """The one rule for when to stop."""
-    modes = _relevant(search.ascents)
-    log_mass = _log_mass(modes)
+    modes = waves.relevant(search.ascents)
+    log_mass = waves.log_mass(modes)
     if search.waves:
         settled = log_mass < search.log_mass + np.log(2)
     else:  # a summit that ignores a parameter is a plateau, on which ascents agree for no reason
-        settled = bool(modes) and all(a.hits > 1 and not _on_plateau(search, a) for a in modes)
+        settled = any(a.hits > 1 for a in modes) and all(
+            (a.hits > 1 or _is_known(search, a)) and not _on_plateau(search, a) for a in modes
+        )
     summits = [a for a in search.ascents if not _on_plateau(search, a)]
     if not search.waves and len(summits) < 2:  # one narrow feature is steep too
         search = replace(search, hills=0.0)
@@ -201,21 +206,16 @@ def _around(setup: Setup, search: Search[Any]) -> Array:
     return around if search.hills > _HILLY and setup.problem.data is not None else around[:1]
 
 
-def _screened(
-    setup: Setup, state: State[Search[Caller]], calls: Ensemble, rng: Rng
-) -> State[Search[Caller]]:
+def _screened(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> State[Search[Caller]]:
     search, around = state.phase, _around(setup, state.phase)
-    n, modes = int(np.ceil(np.sqrt(len(calls)) / 2.5)), _relevant(search.ascents)
-    new = [search.starts, starts.promising(setup.problem, calls, around, n)]
-    if len(around) > 1:  # the first slopes were taken on hills, so they may have misled
+    new = starts.promising(setup.problem, calls, around, int(np.ceil(np.sqrt(len(calls)) / 2.5)))
+    if len(around) > 1:  # a few steep starts have only raised the question
         groups = [calls[k : k + len(around)] for k in range(0, len(calls), len(around))]
-        search = replace(search, hills=starts.hills(setup.problem, groups, search.spread))
-    elif modes:
-        n_varied = 3 * n if _on_plateau(search, modes[0]) else n
-        new.append(starts.varied(modes, search.inert, n_varied, rng))
+        hills = np.median(starts.hills(setup.problem, groups, search.spread))
+        search = replace(search, hills=float(hills))
     search = replace(
         _remembering(search, calls),
-        starts=np.vstack(new),
+        starts=np.vstack([search.starts, new]),
         screened=search.screened + len(calls),
         owed=max(search.owed - len(calls), 0),
     )
@@ -229,20 +229,10 @@ def _screened(
 
 def _remembering(search: Search[Caller], calls: Ensemble) -> Search[Caller]:
     calls = Ensemble.concatenate([calls, search.calls]) if search.calls else calls
-    n = int(min(_KEPT, _MAX_FLOATS / calls.outputs.shape[1]))
+    n = int(min(_KEPT, MAX_FLOATS / calls.outputs.shape[1]))
     failed = np.flatnonzero(~calls.alive)[: n // 2]
     best = np.argsort(-calls.log_density(1))[: min(n, calls.alive.sum())]
     return replace(search, calls=calls[np.r_[best, failed]])
-
-
-def _log_mass(ascents: list[Ascent]) -> float:
-    return float(special.logsumexp([ascent.log_mass for ascent in ascents] or [-np.inf]))
-
-
-def _relevant(ascents: list[Ascent]) -> list[Ascent]:
-    """The heaviest first."""
-    ordered = sorted(ascents, key=lambda ascent: -ascent.log_mass)
-    return [ascent for ascent in ordered if ascent.log_mass > ordered[0].log_mass - RELEVANT]
 
 
 def _climbed(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> Search[Caller]:
@@ -253,11 +243,12 @@ def _climbed(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> Sea
     if problem.data is not None and search.started == len(climbing) and not climbing[0].rounds:
         inert = _ignored(setup, groups)
         groups = [group[np.r_[True, ~inert]] for group in groups]
-        search = replace(search, inert=inert, hills=starts.hills(problem, groups, search.spread))
+        hills = starts.hills(problem, groups, search.spread).mean()
+        search = replace(search, inert=inert, hills=float(hills))
     for ascent, group in zip(climbing, groups, strict=True):
         pulse()
         ascents.append(Terrain(problem, state.frame, search.inert).advanced(ascent, group))
-    return replace(search, ascents=_pruned(ascents))
+    return replace(search, ascents=waves.pruned(ascents))
 
 
 def _ignored(setup: Setup, groups: list[Ensemble]) -> Array:
@@ -269,32 +260,3 @@ def _ignored(setup: Setup, groups: list[Ensemble]) -> Array:
         ignored &= np.all(outputs[1:] == outputs[0], axis=1)
         felt |= group.log_likelihood[1:] != group.log_likelihood[0]
     return ignored & felt
-
-
-def _pruned(ascents: list[Ascent]) -> list[Ascent]:
-    """Without those that have joined a higher one, and with those that cannot matter ended."""
-    ascents = sorted((a for a in ascents if np.isfinite(a.height)), key=lambda a: -a.height)
-    kept: list[Ascent] = []
-    for ascent in ascents:
-        reach = len(ascent.nudges) + RELEVANT
-        for k, higher in enumerate(kept):
-            # By each parameter's own width, since a ridge curves away from any ellipse.
-            apart = np.abs(ascent.peak.mean - higher.peak.mean) / higher.peak.widths
-            near = apart.max() < (1 if len(higher.trials) else 4)
-            # One that lies far lower has fallen off a plateau, and may yet climb elsewhere.
-            if near and higher.height - ascent.height < reach:
-                kept[k] = replace(higher, hits=higher.hits + ascent.hits)
-                break
-        else:
-            best, hope = ascents[0], np.nan_to_num(_FORESIGHT * ascent.hope)
-            behind = min(best.height - ascent.height, best.log_mass - ascent.log_mass) - hope
-            hopeless = ascent.rounds >= 4 and behind > RELEVANT
-            kept.append(ascent.ended() if hopeless or ascent.rounds >= _MAX_ROUNDS else ascent)
-    return kept
-
-
-def _mixture(ascents: list[Ascent]) -> Mixture:
-    weights = special.softmax([ascent.log_mass for ascent in ascents])
-    peaks = [ascent.peak for ascent in ascents]
-    parts = [Ellipse(p.mean, p.axes, p.scales, len(p.mean) + 4.0) for p in peaks]
-    return Mixture(np.maximum(weights, 1e-300), parts)

@@ -1,12 +1,12 @@
-"""Where ascents start: promising draws of the prior, and variations on the best summits."""
+"""Where ascents start: the promising draws of the prior, and how hilly it is."""
 
 import numpy as np
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._numerics.topography import hilltops
 from sktorch._problem.problem import Problem
-from sktorch._search.ascent import FIRST_NUDGE, Ascent
-from sktorch._types import Array, Rng
+from sktorch._search.ascent import FIRST_NUDGE
+from sktorch._types import Array
 
 
 def promising(problem: Problem, calls: Ensemble, around: Array, n: int) -> Array:
@@ -18,25 +18,12 @@ def promising(problem: Problem, calls: Ensemble, around: Array, n: int) -> Array
     return draws.points[np.argsort(-heights)[:n]]
 
 
-def varied(summits: list[Ascent], inert: Array, n: int, rng: Rng) -> Array:
-    """Summits with some parameters redrawn: the looser, the likelier.
-
-    A parameter that the data do not see may be switching off a part of the model, which elsewhere
-    gives a better fit. These are not ranked, since the highest would be those that change nothing.
-    """
-    peaks = [summits[k % len(summits)].peak for k in range(n)]
-    widths = np.array([peak.widths for peak in peaks])
-    redrawn = ~inert & (rng.random(widths.shape) < 2 * widths + 1 / len(inert))
-    points = np.where(redrawn, rng.standard_normal(widths.shape), [peak.mean for peak in peaks])
-    return points[redrawn.any(axis=1)]
-
-
-def hills(problem: Problem, groups: list[Ensemble], spread: Array) -> float:
-    """How many times over a typical slope would cross the outputs' range, in one prior width."""
+def hills(problem: Problem, groups: list[Ensemble], spread: Array) -> Array:
+    """How many times over each group's slope would cross the outputs' range, in one prior width."""
     outputs = np.array([group.outputs[:, problem.columns] for group in groups])
     slopes = (outputs[:, 1:] - outputs[:, :1]) / FIRST_NUDGE / spread
     squares = np.nan_to_num(slopes, posinf=0, neginf=0) ** 2
-    return float(np.median(np.sqrt(squares.mean(axis=2)).max(axis=1, initial=0)))
+    return np.sqrt(squares.mean(axis=2)).max(axis=1, initial=0)
 
 
 def _linear_gains(problem: Problem, calls: Ensemble, around: Array) -> Array:

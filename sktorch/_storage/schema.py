@@ -106,9 +106,7 @@ RECORDS = {
     "Learning": Stored(e.Learning, "emulation shares"),
     "Freezing": Stored(e.Freezing, "emulation"),
     "Lift": Stored(Lift, "directions root tilt"),
-    "Sampling": Stored(
-        e.Sampling, "emulation pool flow log_evidence log_evidence_error calls"
-    ),
+    "Sampling": Stored(e.Sampling, "emulation pool flow log_evidence log_evidence_error calls"),
     "Weighing": Stored(e.Weighing, "sampling chain share"),
     "DelayedAcceptance": Stored(
         e.DelayedAcceptance, "emulation trajectories chain acceptance error tests"
@@ -116,9 +114,7 @@ RECORDS = {
     "Approximate": Stored(
         e.Approximate, "emulation bias_bound chain log_evidence log_evidence_error"
     ),
-    "Ascent": Stored(
-        Ascent, "peak trials nudges height gradient linear hope rounds hits"
-    ),
+    "Ascent": Stored(Ascent, "peak trials nudges height gradient linear hope rounds hits"),
     "Search": Stored(
         Search,
         "caller starts spread n_draws known inert step owed screened ascents started hills waves "

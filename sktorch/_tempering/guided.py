@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sktorch._core.ensemble import Ensemble
+from sktorch._core.ensemble import MAX_FLOATS, Ensemble
 from sktorch._core.setup import Setup
 from sktorch._parts.flow.preconditioner import FlowPreconditioner
 from sktorch._problem.space import Frame
@@ -23,7 +23,7 @@ _POOR_FIT = 0.4  # an acceptance of jumps; a Gaussian of any size gets about twi
 _TRAINING = 4  # the first guided steps, before each of which the guide learns from the last
 _USELESS = 0.1  # an acceptance, once it has
 _MIN_STEPS = 44  # of the chain, so that the burn-in covers the training and the way into a neck
-_FEWEST_PARAMETERS, _MAX_FLOATS = 3, 2e7
+_FEWEST_PARAMETERS = 3
 
 
 class Guide(Protocol):
@@ -53,7 +53,7 @@ def _is_wanted(setup: Setup, phase: Posterior) -> bool:
         and setup.tuning.regularize
         and problem.data is not None
         and problem.space.dim >= _FEWEST_PARAMETERS
-        and problem.model.width * setup.n_particles < _MAX_FLOATS
+        and problem.model.width * setup.n_particles < MAX_FLOATS
     )
     useless = len(phase.guided) >= _TRAINING and max(phase.guided[-2:]) < _USELESS
     poor = len(jumps) < JUMPS_TO_JUDGE or float(np.mean(jumps)) < _POOR_FIT

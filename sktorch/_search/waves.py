@@ -1,0 +1,53 @@
+"""Ascents among one another: which have met, which can matter, and what they weigh."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from sktorch._numerics.ellipse import Ellipse
+from sktorch._numerics.mixture import Mixture
+from sktorch._numerics.topography import RELEVANT
+from sktorch._search.ascent import Ascent
+
+_MAX_ROUNDS = 60  # of one ascent
+_FORESIGHT = 10  # steps like its next, within which an ascent must become relevant
+
+
+def log_mass(ascents: list[Ascent]) -> float:
+    return float(special.logsumexp([ascent.log_mass for ascent in ascents] or [-np.inf]))
+
+
+def relevant(ascents: list[Ascent]) -> list[Ascent]:
+    """The heaviest first."""
+    ordered = sorted(ascents, key=lambda ascent: -ascent.log_mass)
+    return [ascent for ascent in ordered if ascent.log_mass > ordered[0].log_mass - RELEVANT]
+
+
+def pruned(ascents: list[Ascent]) -> list[Ascent]:
+    """Without those that have joined a higher one, and with those that cannot matter ended."""
+    ascents = sorted((a for a in ascents if np.isfinite(a.height)), key=lambda a: -a.height)
+    kept: list[Ascent] = []
+    for ascent in ascents:
+        reach = len(ascent.nudges) + RELEVANT
+        for k, higher in enumerate(kept):
+            # By each parameter's own width, since a ridge curves away from any ellipse.
+            apart = np.abs(ascent.peak.mean - higher.peak.mean) / higher.peak.widths
+            near = apart.max() < (1 if len(higher.trials) else 4)
+            # One that lies far lower has fallen off a plateau, and may yet climb elsewhere.
+            if near and higher.height - ascent.height < reach:
+                kept[k] = replace(higher, hits=higher.hits + ascent.hits)
+                break
+        else:
+            best, hope = ascents[0], np.nan_to_num(_FORESIGHT * ascent.hope)
+            behind = min(best.height - ascent.height, best.log_mass - ascent.log_mass) - hope
+            hopeless = ascent.rounds >= 4 and behind > RELEVANT
+            kept.append(ascent.ended() if hopeless or ascent.rounds >= _MAX_ROUNDS else ascent)
+    return kept
+
+
+def mixture(ascents: list[Ascent]) -> Mixture:
+    weights = special.softmax([ascent.log_mass for ascent in ascents])
+    peaks = [ascent.peak for ascent in ascents]
+    parts = [Ellipse(p.mean, p.axes, p.scales, len(p.mean) + 4.0) for p in peaks]
+    return Mixture(np.maximum(weights, 1e-300), parts)
