@@ -10,9 +10,11 @@ from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._emulation import training
 from sktorch._emulation.phases import Abandoned, Accurate, Emulation, Learning, Lost
+from sktorch._numerics.ellipse import fit_gaussian
 from sktorch._numerics.mixture import Mixture, fit_mixture
-from sktorch._numerics.topography import hilltops
+from sktorch._numerics.topography import RELEVANT, hilltops
 from sktorch._numerics.weights import next_beta, systematic
+from sktorch._problem.space import Frame
 from sktorch._search import stage
 from sktorch._search.phases import Search, Searched
 from sktorch._tempering.phases import Annealed, Level, Transport
@@ -78,12 +80,14 @@ def search_from_best(setup: Setup, state: State[Any], caller: Emulation | Level)
 
 
 def reseeded_emulator(
-    setup: Setup, found: Searched[Emulation], rng: Rng
+    setup: Setup, frame: Frame, found: Searched[Emulation], rng: Rng
 ) -> Learning | Accurate | Abandoned:
     """It keeps all that it knew, and moves only if the search has found something new."""
     emulation, modes = found.caller, found.modes
     if found.endless:
         return Abandoned("The posterior has too many modes for the emulator")
+    if _is_slight(setup, frame, found):  # calls there would only lure the emulator's draws
+        return Accurate(emulation)
     if found.calls:
         emulation = training.remembering(setup, emulation, found.calls)
     if not (modes and found.draws):
@@ -101,6 +105,16 @@ def reseeded_emulator(
             overconfidence=1.0,
         )
     )
+
+
+def _is_slight(setup: Setup, frame: Frame, found: Searched[Emulation]) -> bool:
+    """Whether the only summit holds almost none of the mass, as the top of a funnel does."""
+    emulation, points = found.caller, found.caller.population
+    if not (found.modes and len(found.modes.weights) == 1 and np.isfinite(emulation.bias_bound)):
+        return False
+    density = training.emulated(setup, frame, emulation).log_density(points, 1.0)
+    own = np.mean(density - fit_gaussian(points).log_density(points))
+    return bool(found.log_mass < own - 2 * RELEVANT)  # for the errors of both estimates
 
 
 def search_for_level(setup: Setup, level: Level, calls: int, spread: Array) -> Search[Level]:

@@ -103,7 +103,7 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
         case e.Lost() as lost:
             then = reseeding.search_for_emulator(setup, lost, state.spread)
         case s.Searched(e.Emulation()) as found:
-            then = reseeding.reseeded_emulator(setup, found, rng)
+            then = reseeding.reseeded_emulator(setup, state.frame, found, rng)
         case s.Searched() as found:
             then = reseeding.reseeded_level(found, rng)
             state = replace(state, unresolved=found.endless and isinstance(then, t.Transport))
