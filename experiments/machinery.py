@@ -21,6 +21,7 @@ from experiments.problems.benchmark import Array
 from experiments.rows import Row
 from experiments.safety import kill_repeatedly
 from sktorch._errors import import_extra
+from sktorch._interfaces.cli import example
 
 
 def _busy(seconds: float) -> Callable[[Array], Array]:
@@ -143,7 +144,31 @@ def reader() -> Row:
     return {"seconds": float(seconds), "memory_mb": int(peak) * 1024 / 1e6}
 
 
+def data_file() -> Row:
+    """The slower of a plain file and one with dates, quotes, decimal commas, gaps and comments."""
+    script = (
+        "import re, sys, time, pathlib\n"
+        "from sktorch._interfaces.cli.project import read_project\n"
+        "start = time.perf_counter(); read_project(pathlib.Path(sys.argv[1]))\n"
+        "print(time.perf_counter() - start)\n"
+        "print(re.search(r'VmHWM:\\s*(\\d+)', pathlib.Path('/proc/self/status').read_text())[1])"
+    )
+    values, found = np.random.default_rng(0).random(1000), []
+    plain = "".join(f"{k},{value:.12f}\n" for k, value in enumerate(values))
+    dated = (f'"2020-01-01 12:00";{value:.5f}\n'.replace(".", ",") for value in values)
+    styled = "".join(dated) + '"2020-01-02 12:00";\n' * 100 + "# checked\n"
+    for header, block in ("time,level\n", plain), ("time;level\n", styled):
+        with tempfile.TemporaryDirectory() as folder:
+            for name, text in example.FILES.items():
+                Path(folder, name).write_text(text)
+            Path(folder, "data.csv").write_text(header + block * (49_900_000 // len(block)))
+            command = [sys.executable, "-W", "ignore", "-c", script, f"{folder}/project.toml"]
+            found.append(list(map(float, subprocess.check_output(command).split())))
+    seconds, peak = np.max(found, axis=0)
+    return {"seconds": seconds, "memory_mb": peak * 1024 / 1e6}
+
+
 MEASUREMENTS: dict[str, Callable[[], Row]] = {
     function.__name__: function
-    for function in (demo, flow, workers, dask, checkpoint, kills, reader)
+    for function in (demo, flow, workers, dask, checkpoint, kills, reader, data_file)
 }

@@ -247,6 +247,7 @@ _MACHINERY = {
         "An output file of 100 MB and 10 million numbers",
         "{seconds:.1f} s and {memory_mb:.0f} MB",
     ),
+    "data_file": ("A data file of 50 MB", "{seconds:.1f} s and {memory_mb:.0f} MB"),
     "kills": (
         "SIGKILLs at random moments",
         "{kills} kills, {kills_in_writes} inside writes; identical samples: {identical}; "

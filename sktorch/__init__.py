@@ -9,12 +9,12 @@ from sktorch._errors import (
     SktorchWarning,
 )
 from sktorch._interfaces.petab.importer import from_petab
+from sktorch._likelihood import Likelihood
 from sktorch._parts.affine import AffinePreconditioner
 from sktorch._parts.flow.preconditioner import FlowPreconditioner
 from sktorch._parts.kernels import PCNKernel, TPCNKernel
 from sktorch._parts.movers import EKIMover, SystematicResampler
 from sktorch._parts.protocols import Kernel, Move, Mover, Preconditioner, Transform, Transition
-from sktorch._problem.likelihood import Likelihood
 from sktorch._problem.prior import Prior
 from sktorch._programs.command import CommandModel
 from sktorch._progress import Status

@@ -38,6 +38,10 @@ class ModelOutputError(ModelError, ValueError):
     """The model returned something that cannot be compared with the data."""
 
 
+class TableError(SktorchError, ValueError):
+    """A table cannot be read. Its caller knows whether the data or the model is at fault."""
+
+
 class ModelTimeoutError(ModelError):
     """A model call ran past its timeout and was ended."""
 
@@ -52,6 +56,18 @@ class MachineryError(ModelError):
 
 class CheckpointError(SktorchError):
     """A checkpoint or saved result cannot be read or written."""
+
+
+class ChangedProblemError(CheckpointError):
+    """A checkpoint holds the run of another problem. Each interface has its own ways on."""
+
+    def __init__(self, change: str, advice: str = "") -> None:
+        advice = advice or (
+            "Restore the original, or choose another checkpoint file for a fresh start. If the "
+            "model's outputs are as before, give the old file as reuse, to keep its calls."
+        )
+        super().__init__(f"{change} It was left as it is. {advice}")
+        self.change = change
 
 
 class MissingExtraError(SktorchError, ImportError):

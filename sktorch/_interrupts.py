@@ -1,4 +1,4 @@
-"""A scheduler's SIGTERM, handled like Ctrl-C."""
+"""A scheduler's signal, handled like Ctrl-C."""
 
 import signal
 import threading
@@ -7,19 +7,19 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def sigterm_as_interrupt() -> Iterator[None]:
+def as_interrupt(number: int) -> Iterator[None]:
     """A handler that the user has installed is left alone."""
     in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
+    if not in_main or signal.getsignal(number) is not signal.SIG_DFL:
         yield
         return
 
     def interrupt(*_: object) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a repeat must not cut the saving short
+        signal.signal(number, signal.SIG_IGN)  # a repeat must not cut the saving short
         raise KeyboardInterrupt
 
-    signal.signal(signal.SIGTERM, interrupt)
+    signal.signal(number, interrupt)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.signal(number, signal.SIG_DFL)

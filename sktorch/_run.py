@@ -17,11 +17,12 @@ from sktorch._core.record import Record
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._engine import rounds, stages, verdict
-from sktorch._errors import ChangedModelError, CheckpointError
+from sktorch._errors import ChangedModelError, ChangedProblemError
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._parts.devices import is_device_fault
 from sktorch._storage.checkpoint import Checkpoint
-from sktorch._storage.signature import check_signature, sign
+from sktorch._storage.signature import check_signature, check_sources, sign
+from sktorch._storage.sources import fingerprints
 from sktorch._types import Array
 
 _SIGNED_POINTS = 8
@@ -37,15 +38,21 @@ class Run:
         self.setup, self._checkpoint = setup, path and Checkpoint(path)
         self._seconds = dict.fromkeys(("model", "training", "other"), 0.0)  # not yet in the state
         self._holding = False  # the checkpoint's lock
+        self._stepped, self.resumed = False, False
         saved = self._checkpoint and self._checkpoint.load()
         if self._checkpoint and saved:
             check_signature(setup, saved.signature, self._checkpoint.path)
             if seed not in (None, saved.state.entropy):
-                raise CheckpointError(
+                raise ChangedProblemError(
                     f"{path} holds a run with a different seed: {saved.state.entropy}, not {seed}."
                 )
-            self.description = saved.description
+            self.description, self.resumed = (
+                replace(saved.description, scales=setup.problem.prior._scales),
+                True,
+            )
             self._set(saved.state, saved.outcome)
+            now = fingerprints(setup.problem, self._checkpoint.path)
+            check_sources(saved.signature.get("sources", {}), now, self._checkpoint.path)
             return
         entropy = int(np.random.default_rng().integers(2**63)) if seed is None else seed
         sources = reused()
@@ -58,9 +65,9 @@ class Run:
         setup.problem.check_noise(self.values)
         if self._checkpoint:
             points = self.state.batch.points[self.state.batch.inside][:_SIGNED_POINTS]
-            self._checkpoint.create(
-                self.description, sign(setup, points, self.state.frame), self.state
-            )
+            signature = sign(setup, points, self.state.frame)
+            signature["sources"] = fingerprints(setup.problem, self._checkpoint.path)
+            self._checkpoint.create(self.description, signature, self.state)
 
     def _set(self, state: State, outcome: Outcome | None = None) -> None:
         if state.pending is not None and outcome is None:
@@ -85,7 +92,8 @@ class Run:
         training = self.setup.training_seconds - trained
         self._seconds["training"] += training
         self._seconds["other"] += time.perf_counter() - start - training
-        self._set(self._with_seconds(state))
+        self._set(replace(self._with_seconds(state), log_prior=None))
+        self._stepped = True
         self._seconds = dict.fromkeys(self._seconds, 0.0)
 
     def _with_seconds(self, state: State) -> State:
@@ -95,6 +103,10 @@ class Run:
     @property
     def state(self) -> State:
         return self._work[0]
+
+    @property
+    def path(self) -> Path | None:
+        return self._checkpoint.path if self._checkpoint else None
 
     @property
     def outcome(self) -> Outcome:
@@ -107,8 +119,30 @@ class Run:
         return self.state.batch.values[self.state.batch.inside]
 
     @property
+    def calls(self) -> int:
+        state, outcome = self._work
+        return state.tally.calls + state.tally.repeats + (outcome.n_calls if outcome else 0)
+
+    def count_repeats(self, count: int) -> None:
+        """A finished run's file is left alone."""
+        if count and not self.finished:
+            tally = replace(self.state.tally, repeats=self.state.tally.repeats + count)
+            self._set(replace(self.state, tally=tally), self._work[1])
+
+    @own_arithmetic
+    def _conclude(self) -> None:
+        """The prior's density at the samples, which a file could not work out later."""
+        if self._stepped and self.state.log_prior is None and self.finished:
+            space, frame = self.setup.problem.space, self.state.frame
+            draws = verdict.standing(self.state.phase).draws
+            densities = [space.log_natural(draw.points, draw.values, frame) for draw in draws]
+            self._set(
+                replace(self.state, log_prior=np.concatenate([[], *densities])), self._work[1]
+            )
+
+    @property
     def calls_after_round(self) -> int:
-        return self.state.tally.calls + self.outcome.n_calls + int(np.sum(~self.outcome.finished))
+        return self.calls + int(np.sum(~self.outcome.finished))
 
     @property
     def finished(self) -> bool:
@@ -175,6 +209,7 @@ class Run:
         """Hold the checkpoint for some work, and save that work afterwards."""
         if not self._checkpoint:
             yield
+            self._conclude()
             return
         with self._checkpoint.locked():
             if not self.finished:
@@ -182,6 +217,7 @@ class Run:
             self._holding = True
             try:
                 yield
+                self._conclude()
                 self.save()
             finally:
                 self._holding = False

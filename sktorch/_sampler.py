@@ -1,6 +1,7 @@
 """The sampler: the one place where the algorithm meets the model, the disk and the user."""
 
 import os
+import signal
 import time
 import warnings
 from collections.abc import Callable
@@ -23,17 +24,18 @@ from sktorch._errors import (
 from sktorch._evaluation.choice import Evaluation
 from sktorch._evaluation.evaluator import Evaluator
 from sktorch._inputs import read_reuse, read_start
-from sktorch._interrupts import sigterm_as_interrupt
+from sktorch._interrupts import as_interrupt
+from sktorch._likelihood import Likelihood
 from sktorch._parts.flow.preconditioner import FlowPreconditioner
 from sktorch._parts.kernels import TPCNKernel
 from sktorch._parts.movers import EKIMover
 from sktorch._parts.protocols import Kernel, Mover, Preconditioner
-from sktorch._problem.likelihood import Likelihood
 from sktorch._problem.prior import Prior
 from sktorch._problem.problem import Problem
 from sktorch._progress import Progress, Status, forecast, status_of
 from sktorch._pulse import OutOfTime, listening
 from sktorch._results.result import Result
+from sktorch._resuming import check_model
 from sktorch._run import Run
 from sktorch._settings import make_setup
 from sktorch._types import Array
@@ -166,7 +168,11 @@ class Sampler:
             raise ArgumentTypeError(f"callback must be callable, got {callback!r}.")
         deadline, display = time.monotonic() + seconds, Progress(progress)
         self.n_effective, self.tolerance, self._asked = n_effective, tolerance, True
-        with self._run.saving(), self._evaluation.opened() as evaluator, sigterm_as_interrupt():
+        with (
+            self._run.saving(),
+            self._evaluation.opened() as evaluator,
+            as_interrupt(signal.SIGTERM),
+        ):
             try:
                 stopped = self._loop(evaluator, budget, deadline, display, callback)
             except KeyboardInterrupt:
@@ -190,6 +196,10 @@ class Sampler:
         run = self._run
         particles = standing(run.state.phase).particles
         evaluator.control = particles.values[0] if particles else None
+        if run.resumed and run.calls < max_calls:
+            with run.timing_model():
+                run.count_repeats(check_model(run, evaluator.once))
+            run.resumed = False
 
         def on_progress() -> None:
             run.offer()

@@ -9,6 +9,13 @@ from sktorch._parts.kernels import Tuning
 from sktorch._parts.protocols import Kernel, Mover, Preconditioner
 from sktorch._problem.problem import Problem
 
+#: The arguments of ``Sampler.run`` that every interface passes on, with their types and meanings.
+LIMITS = {
+    "n_effective": (int, "Effective samples for every parameter."),
+    "tolerance": (float, "Accept a bias of so many standard deviations."),
+    "max_calls": (int, "Stop before the whole run passes this."),
+    "max_time": (float, "Stop after so many seconds."),
+}
 _FEWEST = 16  # particles
 
 

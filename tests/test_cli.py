@@ -149,7 +149,7 @@ def test_a_mistake_is_named_before_any_call(project, old, new, message):
 )
 def test_data_files_as_people_save_them(text, encoding, tmp_path):
     (tmp_path / "data").write_bytes(text.encode(encoding))
-    found = read_data_file(tmp_path / "data", ["level"], None).numbers("level")
+    found = read_data_file(tmp_path / "data", ["level"], None, None).numbers()[:, 0]
     np.testing.assert_array_equal(found, [1.5, np.nan, 1200])
 
 
@@ -157,7 +157,7 @@ def test_data_files_as_people_save_them(text, encoding, tmp_path):
 def test_a_doubtful_row_names_its_line(row, tmp_path):
     (tmp_path / "data").write_text(f"site,level\n{row}\nB,1.5\n")
     with pytest.raises(ValueError, match="line 2"):
-        read_data_file(tmp_path / "data", ["level"], None).numbers("level")
+        read_data_file(tmp_path / "data", ["level"], None, None).numbers()
 
 
 def test_exports_and_the_report_keep_names_as_text(tmp_path):

@@ -333,7 +333,8 @@ def test_tolerance_stops_at_bounded_samples_and_a_later_run_makes_them_exact(tmp
     assert np.all(shift < result.bias_bound + SIGMAS / np.sqrt(result.ess))
     assert_evidence(result, truth.log_evidence)
     assert np.median(np.abs(result.predictions - Curved.forward(result.samples))) < 0.01
-    assert np.isnan(result["sum"]).all() and "predictions are emulated" in result.summary()
+    np.testing.assert_allclose(result["sum"], result.samples.sum(axis=1), atol=0.01)
+    assert "the emulator's own samples" in result.summary()
     assert_identical(sktorch.Result.load(tmp_path / "run.db"), result)
     exact = quietly(make())
     assert exact.exact and np.isfinite(exact["sum"]).all()

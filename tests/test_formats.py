@@ -81,8 +81,17 @@ def test_version_1_checkpoint_of_every_stage_opens_whole_and_resumes(name, tmp_p
     assert facts(before) == pytest.approx(VERSION_1[name])
     model = Counted(stored.SCRIPTS[name][0])
     result = quietly(stored.sampler(name, path, lambda _: model))
-    assert result.n_calls == before.n_calls + len(model.seen) == sktorch.Result.load(path).n_calls
+    assert result.n_calls == sktorch.Result.load(path).n_calls
+    assert_counted(result, before, model)
     assert_ending(result, name)
+
+
+def assert_counted(result, before, model):
+    """A run that had already ended only repeats a call to check its model, and saves nothing."""
+    if result.n_calls == before.n_calls:
+        assert len({tuple(point) for point in model.seen}) == 1
+    else:
+        assert result.n_calls == before.n_calls + len(model.seen)
 
 
 def assert_ending(result, script):
@@ -103,7 +112,7 @@ def test_later_checkpoint_opens_whole_and_resumes(version, name, tmp_path):
     assert facts(before) == pytest.approx(expected)
     model = Counted(stored.SCRIPTS[script][0])
     result = quietly(stored.sampler(script, path, lambda _: model))
-    assert result.n_calls == before.n_calls + len(model.seen)
+    assert_counted(result, before, model)
     assert_ending(result, script)
 
 
@@ -115,8 +124,8 @@ def test_version_2_checkpoint_goes_on_with_guided_steps(tmp_path):
     script, before = expected.pop("script"), sktorch.Result.load(path)
     assert facts(before) == pytest.approx(expected)
     model = Counted(stored.SCRIPTS[script][0])
-    result = quietly(stored.sampler(script, path, lambda _: model), max_calls=before.n_calls + 640)
-    assert result.n_calls == before.n_calls + len(model.seen) == before.n_calls + 640
+    result = quietly(stored.sampler(script, path, lambda _: model), max_calls=before.n_calls + 641)
+    assert result.n_calls == before.n_calls + len(model.seen) == before.n_calls + 641
     assert result.history[-1]["guided_acceptance"] > 0
 
 

@@ -4,8 +4,10 @@ import libsbml
 import numpy as np
 import pandas as pd
 import pytest
+import roadrunner
 import yaml
 from click.testing import CliRunner
+from generated.models import sbml, write_problem
 from known import SHARED, assert_identical, quietly
 from scipy import stats
 
@@ -41,7 +43,7 @@ def test_conformance(case):
 
 
 @shared
-@pytest.mark.parametrize("name", ["Blasi", "Boehm", "Crauste", "Fujita", "Zheng"])
+@pytest.mark.parametrize("name", ["Blasi", "Boehm", "Crauste", "Fujita", "Isensee"])
 def test_published_model_gives_its_simulated_data(name):
     (folder,) = (PETAB / "models").glob(f"{name}_*")
     prior, likelihood = sktorch.from_petab(path := folder / f"{folder.name}.yaml")
@@ -51,12 +53,45 @@ def test_published_model_gives_its_simulated_data(name):
         measured = pd.read_csv(folder / f"measurementData_{folder.name}.tsv", sep="\t")
         found, simulated = (
             np.exp(found),
-            simulated.groupby("observableId").first().loc[measured.observableId],
+            simulated.groupby("observableId").first().loc[measured.observableId].reset_index(),
         )
+    if name == "Isensee":  # in another order, and with more in each observable's name
+        keys = ["observableId", "simulationConditionId", "time", "observableParameters"]
+        measured = pd.read_csv(folder / f"measurementData_{folder.name}.tsv", sep="\t")
+        simulated["observableId"] = simulated.observableId.str.split("__").str[0]
+        simulated = measured[keys].merge(simulated.drop_duplicates(keys), how="left", on=keys)
     # The files' own values come from other solvers, and from parameters before rounding.
-    np.testing.assert_allclose(
-        found, simulated.simulation, atol=0.02 * simulated.simulation.abs().max()
+    sizes = simulated.simulation.abs().groupby(simulated.observableId).transform("max")
+    assert np.all(np.abs(found - simulated.simulation) <= 0.02 * sizes)
+
+
+@shared
+def test_zheng_agrees_with_its_model_loaded_afresh():
+    """Its file of simulated data holds the measurements."""
+    folder = PETAB / "models" / "Zheng_PNAS2012"
+    prior, likelihood = sktorch.from_petab(path := folder / f"{folder.name}.yaml")
+    point, runner = (
+        nominal(path, prior),
+        roadrunner.RoadRunner(str(folder / f"model_{folder.name}.xml")),
     )
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-14
+    tables = (
+        f"{kind}_{folder.name}.tsv"
+        for kind in ("parameters", "experimentalCondition", "measurementData")
+    )
+    parameters, conditions, rows = (
+        pd.read_csv(folder / name, sep="\t", index_col=0) for name in tables
+    )
+    for name, value in parameters.nominalValue.drop("sigma").items():
+        runner[name] = value
+    for condition, times in ("preequilibration", [0, 1e7]), ("simCondition", [0, 5, 10, 25]):
+        runner["dilution"] = float(conditions.dilution[condition])
+        course = runner.simulate(times=times)
+    names = rows.index.str.removeprefix("observable_")
+    expected = [
+        course[f"[{name}]"][times.index(t)] for name, t in zip(names, rows.time, strict=True)
+    ]
+    np.testing.assert_allclose(likelihood._forward(point), expected, rtol=1e-4)
 
 
 @shared
@@ -131,6 +166,18 @@ def decay(folder, observable="A\t0.5\tlin\tnormal", prior="\t", condition=("", "
             {"observable": "A + time\tk\tlin\tnormal"},
             lambda a: stats.norm.logpdf(MEASURED, a + TIMES, 0.5),
         ),
+        (
+            {"observable": "A\tmax(0.9, min(y, 1.1)) + log10(10 + y) / 9\tlin\tnormal"},
+            lambda a: stats.norm.logpdf(MEASURED, a, a.clip(0.9, 1.1) + np.log10(10 + a) / 9),
+        ),
+        (
+            {"observable": "A\tpiecewise(0.3, y > 1, max(k, 0.2))\tlin\tlaplace"},
+            lambda a: stats.laplace.logpdf(MEASURED, a, [0.3, 0.5]),
+        ),
+        (
+            {"observable": "loss\tmax(k, 0.1)\tlin\tnormal"},
+            lambda a: stats.norm.logpdf(MEASURED, a / 2, 0.5),
+        ),
         ({"condition": ("\tcell", "\t3")}, lambda a: stats.norm.logpdf(MEASURED, a, 0.5)),
     ],
 )
@@ -153,6 +200,37 @@ def test_noise_formulas_and_conditions(options, exact, tmp_path):
 def test_priors_are_cut_at_the_bounds(prior, cdf, tmp_path):
     draws = 10 ** sktorch.from_petab(decay(tmp_path, prior=prior))[0].sample(4000, seed=0)[:, 0]
     assert stats.kstest((cdf(draws) - cdf(0.01)) / (cdf(10) - cdf(0.01)), "uniform").pvalue > 1e-4
+
+
+def test_the_solver_takes_options(tmp_path):
+    def error(**options):
+        found = sktorch.from_petab(decay(tmp_path), **options)[1]._forward(np.zeros(1))
+        return np.abs(found - 2 * np.exp(-TIMES)).max()
+
+    assert error() < 1e-6 and min(error(rtol=0.01), error(atol=0.1)) > 1e-4
+    assert error(rtol=0.01, max_step=0.001) < 1e-5 and np.isnan(error(max_steps=1))
+    with pytest.raises(ValueError, match="rtol must be between"):
+        error(rtol=2)
+    words = ["check", str(tmp_path / "problem.yaml"), "--max-step", "-1"]
+    assert "max_step must be above 0" in CliRunner().invoke(main, words).output
+
+
+def test_a_scaled_parameter_is_shown_with_its_scale(tmp_path):
+    sampler = sktorch.Sampler(*sktorch.from_petab(decay(tmp_path)), n_particles=16, seed=0)
+    (result := quietly(sampler, max_calls=16)).save(tmp_path / "run.db")
+    assert result.names == ["k"] and "\nlog10(k) " in result.summary()
+    CliRunner().invoke(main, ["export", str(tmp_path / "run.db")])
+    assert (tmp_path / "run-samples.csv").read_text().startswith('"log10(k)"')
+
+
+def test_a_placeholder_gets_the_value_that_the_condition_gives(tmp_path):
+    conditions = [["conditionId", "base", "gain"], ["c0", 0.6, "doubled"]]
+    formula = "observableParameter1_y + 10 * observableParameter2_y + 100 * gain"
+    observables = [["observableId", "observableFormula", "noiseFormula"], ["y", formula, 1]]
+    header = "observableId simulationConditionId time measurement observableParameters"
+    measurements = [header.split(), ["y", "c0", 1, 1, "base;k"]]
+    path = write_problem(tmp_path, sbml(set(), 1, 1, 1), conditions, observables, measurements)
+    assert sktorch.from_petab(path)[1]._forward(np.zeros(1)) == pytest.approx(0.6 + 10 + 120)
 
 
 def test_it_works_on_a_pool(tmp_path):

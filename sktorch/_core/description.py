@@ -29,6 +29,8 @@ class Description:
     n_reused: int = 0  #: calls from elsewhere
     n_starts: int = 0  #: points that the user gave
     prior_draws: Array | None = None  #: (n, d), for figures
+    whole: Array | None = None  #: the parameters that the model gets as whole numbers
+    scales: dict[str, str] = field(default_factory=dict)  #: such as log10, where the name omits it
 
     @staticmethod
     def of(problem: Problem, rng: Rng) -> "Description":
@@ -44,6 +46,8 @@ class Description:
             prior_quantiles=np.nanquantile(draws, [0.16, 0.5, 0.84], axis=0),
             replicates=problem.keeps_replicates,
             prior_draws=draws,
+            whole=problem.space.whole,
+            scales=prior._scales,
             sets=problem.sets,
             owners=problem.space.owners,
             log_mass_error=problem.space.log_mass_error,
@@ -52,6 +56,14 @@ class Description:
     @property
     def names(self) -> list[str]:
         return layout.labels(self.parameters)
+
+    def shown(self, name: str) -> str:
+        """With its scale, as in ``log10(gain)``."""
+        return f"{self.scales[name]}({name})" if name in self.scales else name
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.shown(name) for name in self.names]
 
     @property
     def data_sets(self) -> list[Plain]:

@@ -8,6 +8,7 @@ from sktorch._core.calls import Calls
 from sktorch._core.description import Description
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.state import Tally
+from sktorch._problem import layout
 from sktorch._types import Array, Plain
 
 
@@ -27,7 +28,26 @@ class Record:
     bias_bound: float = 0.0
     calls: list[Calls] = field(default_factory=list)
     best: Array | None = None  #: the values with the highest posterior density seen
+    log_prior: Array | None = None  #: of the samples, in natural units and up to a constant
 
     @property
     def samples(self) -> Array:
         return np.concatenate([np.empty((0, len(self.ess))), *(draw.values for draw in self.draws)])
+
+    @property
+    def log_likelihood(self) -> Array:
+        return np.concatenate([[], *(draw.log_likelihood for draw in self.draws)])
+
+    @property
+    def predictions(self) -> Array:
+        """Flattened, (n, size)."""
+        size = 0 if self.description.data is None else self.description.data.size
+        return np.concatenate([np.empty((0, size)), *(d.outputs[:, :size] for d in self.draws)])
+
+    @property
+    def derived(self) -> dict[str, Array]:
+        width = layout.width(self.description.derived)
+        blocks = [d.outputs[:, d.outputs.shape[1] - width :] for d in self.draws]
+        return layout.split(
+            self.description.derived, np.concatenate([np.empty((0, width)), *blocks])
+        )

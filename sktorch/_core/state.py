@@ -38,6 +38,7 @@ class Tally:
     seconds: dict[str, float] = field(default_factory=dict)
     drawn: int = 0  #: calls at draws of the prior
     ascents: int = 0  #: local ones, in search of modes
+    repeats: int = 0  #: calls to check the model on resuming; apart, so that no decision sees them
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,7 @@ class State(Generic[Phase]):
     history: list[Plain] = field(default_factory=list)  #: for people; no decision reads it
     notes: list[str] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
+    log_prior: Array | None = None  #: of a finished run's samples, in natural units
 
     @property
     def batch(self) -> Batch:

@@ -134,10 +134,12 @@ class _Distribution(_OnPredictions):
     def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
         (values, pull_back), positive = self.table(points), self.problem.space.bounds[:, 0] >= 0
         values = np.exp(values, out=values, where=positive)
-        predictions = z @ self.to_residuals + self.problem.observations
-        by_values, by_predictions = self.noise.gradients(values, predictions)
-        by_table = by_values * np.where(positive, values, 1)
-        return pull_back(by_table), by_predictions @ self.to_residuals.T
+        problem, gaps = self.problem, self.targets.gaps
+        by_values, by_outputs = self.noise.gradients(values, self.targets.outputs(problem, z))
+        by_z = by_outputs[:, problem.columns] @ self.to_residuals.T
+        if gaps is not None:
+            by_z += by_outputs[:, problem.gaps] @ np.nan_to_num(gaps[:-1]).T
+        return pull_back(by_values * np.where(positive, values, 1)), by_z
 
 
 class _Plain(EmulatedLikelihood):

@@ -20,7 +20,7 @@ from sktorch._problem.space import Frame
 from sktorch._types import Rng
 
 _REPEATS = 3  # for each source
-_AGREEMENT, _ROUNDING = 0.02, 1e-4  # in noise levels; and relative, as in a table of five digits
+AGREEMENT, _ROUNDING = 0.02, 1e-4  # in noise levels; and relative, as in a table of five digits
 _MOST = 1800  # calls to learn from, which leaves the training set room for new ones
 _COVERING = 1.6  # times the distance from a draw of the prior to the nearest of a first batch
 
@@ -66,7 +66,7 @@ def absorb(setup: Setup, state: State[Recheck], fresh: Ensemble, rng: Rng) -> St
     problem, calls, old = setup.problem, state.phase.calls, state.phase.repeated
     before, now = (batch.outputs[:, problem.columns] for batch in (old, fresh))
     std = problem.typical_noise(old.values[-1:], old.outputs[-1:]).std
-    allowed = _AGREEMENT * std + _ROUNDING * np.abs(before) * (problem.data is not None)
+    allowed = AGREEMENT * std + _ROUNDING * np.abs(before) * (problem.data is not None)
     if not np.all(np.abs(now - before) <= allowed):
         row, k = np.argwhere(~(np.abs(now - before) <= allowed))[0]
         what = (

@@ -16,6 +16,7 @@ from sktorch._diagnostics import checks
 from sktorch._diagnostics.chain import Chain, extended
 from sktorch._emulation import accuracy, training
 from sktorch._emulation.annealing import annealed
+from sktorch._emulation.forecasts import forecast
 from sktorch._emulation.kernels import dynamics as kernel
 from sktorch._emulation.kernels.choice import settled
 from sktorch._emulation.learning import edge_bound, teaching
@@ -250,6 +251,12 @@ def approximate(setup: Setup, state: State[Sampled], rng: Rng) -> Approximate:
         outputs = np.full((len(points), problem.model.width), np.nan)
         outputs[:, 0] = target.predicted_log_likelihood(points)
     log_likelihood, noise = problem.score(values, outputs, rng)
+    rest = np.setdiff1d(np.arange(problem.model.width), problem.columns)
+    if problem.computed:
+        outputs[:, problem.model.n_outputs :] = problem.computed(values)
+        rest = rest[rest < problem.model.n_outputs]
+    if len(rest):
+        outputs[:, rest] = forecast(setup, phase.emulation, points, rest, rng)
     draws = Ensemble(points, values, log_prior, log_likelihood, outputs, noise)
     bound = max(phase.emulation.bias_bound, edge_bound(target, phase.emulation, points))
     tests = phase.emulation.tests

@@ -52,6 +52,7 @@ class Residuals:
     sensitivity: Array  #: (k,), the root of the likelihood's typical curvature in each coordinate
     knots: Array  #: (K, d), over which the noise is tabulated for its gradient
     bounded: Array | None = None  #: (d,), the coordinates that are straightened
+    gaps: Array | None = None  #: (k + 1, g), from the coordinates to the predictions at those
 
     def whitening(self, problem: Problem) -> Noise:
         return problem.known_noise or Noise(self.std)
@@ -71,6 +72,8 @@ class Residuals:
         rows = np.full((len(coordinates), problem.model.width), np.nan)
         residuals = self.whitening(problem).colour(coordinates @ self.basis.T)
         rows[:, problem.columns] = residuals + problem.observations
+        if self.gaps is not None:
+            rows[:, problem.gaps] = coordinates @ self.gaps[:-1] + self.gaps[-1]
         return rows
 
     def relevance(self, values: Array, points: Array, falls: Array) -> Array:
@@ -150,8 +153,21 @@ def refreshed(
         targets,
         sensitivity=np.linalg.norm(noise.whiten(per_coordinate), axis=1),
         bounded=bounded,
+        gaps=_gaps(problem, targets, Ensemble.concatenate([elite, *batches[-2:]])),
         knots=np.linspace(low - margin, high + margin, _KNOTS),
     )
+
+
+def _gaps(problem: Problem, targets: Residuals, calls: Ensemble) -> Array | None:
+    """By regression, for noise that may depend on them. The emulator's tests judge the result."""
+    if not len(problem.gaps):
+        return None
+    z, missing = targets.of(problem, calls), calls.outputs[:, problem.gaps]
+    known = np.isfinite(missing).all(axis=0)
+    weights = 1 / (1 + np.linalg.norm(z, axis=1, keepdims=True))
+    features = np.c_[z, np.ones(len(z))] * weights
+    fit = np.linalg.lstsq(features, np.where(known, missing, 0) * weights, rcond=1e-9)[0]
+    return np.where(known, fit, np.nan)
 
 
 def _first(problem: Problem, batch: Ensemble, noise: Noise) -> Residuals:

@@ -36,6 +36,11 @@ class Standing:
     particles: Ensemble | None
     chain: Chain | None
 
+    @property
+    def draws(self) -> list[Ensemble]:
+        own = [self.particles] if self.particles else []
+        return self.chain.draws if self.chain and self.chain.draws else own
+
 
 def standing(phase: Phase) -> Standing:
     if isinstance(phase, PriorDraws):
@@ -111,10 +116,9 @@ def held(phase: Phase) -> Level | Emulation:
 
 def make_record(description: Description, state: State[Phase], outcome: Outcome | None) -> Record:
     """``outcome`` holds any calls already made for the pending batch."""
-    tally = replace(state.tally, calls=state.tally.calls + (outcome.n_calls if outcome else 0))
-    now = standing(state.phase)
-    chain = now.chain
-    draws = chain.draws if chain and chain.draws else [now.particles] if now.particles else []
+    count = state.tally.calls + state.tally.repeats + (outcome.n_calls if outcome else 0)
+    tally, now = replace(state.tally, calls=count), standing(state.phase)
+    chain, draws = now.chain, now.draws
     estimate = evidence.log_evidence(chain) if chain and not state.halted else (np.nan, np.nan)
     approximate = state.phase if isinstance(state.phase, Approximate) else None
     if approximate:
@@ -140,12 +144,13 @@ def make_record(description: Description, state: State[Phase], outcome: Outcome 
         log_evidence=estimate[0],
         log_evidence_error=float(np.hypot(estimate[1], description.log_mass_error)),
         beta=now.beta,
-        doubts=doubts(state, [description.names[k] for k in owners]) + missed,
+        doubts=doubts(state, np.array(description.labels)[owners].tolist()) + missed,
         notes=[*state.notes, *_failure_notes(tally), *misfit],
         history=state.history,
         tally=tally,
         calls=calls,
         best=state.best,
+        log_prior=state.log_prior,
         exact=approximate is None,
         bias_bound=approximate.bias_bound if approximate else 0.0,
     )

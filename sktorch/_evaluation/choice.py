@@ -11,8 +11,8 @@ from sktorch._core.outcome import Outcome
 from sktorch._errors import ArgumentError, SktorchWarning, check_count
 from sktorch._evaluation.evaluator import Evaluator, pool_faults
 from sktorch._evaluation.pools import Pool, borrow, check_pool
-from sktorch._problem.likelihood import Likelihood
 from sktorch._problem.model import Model
+from sktorch._problem.specification import Specification
 from sktorch._programs.command import CommandModel
 from sktorch._types import Array
 
@@ -20,7 +20,7 @@ from sktorch._types import Array
 class Evaluation:
     """Checked at once, but holding no process until it is opened."""
 
-    def __init__(self, model: Model, likelihood: Likelihood, pool: Any) -> None:
+    def __init__(self, model: Model, likelihood: Specification, pool: Any) -> None:
         self._reject, self._timeout = likelihood._reject, likelihood._timeout
         if isinstance(model.forward, CommandModel):
             if model.vectorize:
@@ -61,7 +61,7 @@ class Evaluation:
                 pool.close()
 
 
-def evaluate(model: Model, likelihood: Likelihood, values: Array) -> Array:
+def evaluate(model: Model, likelihood: Specification, values: Array) -> Array:
     """The model's outputs at ``values``, outside any run."""
     outcome = Outcome.waiting(len(values), model.width)
     with Evaluation(model, likelihood, None).opened() as evaluator:

@@ -4,44 +4,23 @@ bilby's own priors carry a unit cube to the parameters, so joint and conditional
 """
 
 import datetime
+import signal
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from bilby.core.likelihood import _safe_likelihood_call
-from bilby.core.prior import Constraint
 from bilby.core.sampler.base_sampler import Sampler
 from bilby.core.utils import logger, random
 from scipy import stats
 
 import sktorch
-from sktorch._types import Array
+from sktorch._errors import ChangedProblemError
+from sktorch._interfaces.bilby_priors import Cube
+from sktorch._interrupts import as_interrupt
+from sktorch._settings import LIMITS
 
-_LIMITS = ("n_effective", "tolerance", "max_calls", "max_time")
 _OPTIONS = ("emulator", "n_particles", "search")
-
-
-class _Parameters:
-    """All that a worker needs."""
-
-    def __init__(self, sampler: Sampler) -> None:
-        self.priors, self.keys, self.fixed = (
-            sampler.priors,
-            sampler.search_parameter_keys,
-            dict(sampler.parameters),
-        )
-        self.likelihood, self.use_ratio = sampler.likelihood, sampler.use_ratio
-
-    def at(self, cube: Any) -> dict[str, Any]:
-        values = np.hstack(self.priors.rescale(self.keys, list(cube)))
-        return self.fixed | dict(zip(self.keys, values.tolist(), strict=True))
-
-    def allowed(self, cube: dict[str, float]) -> bool:
-        return bool(self.priors.evaluate_constraints(self.at(cube.values())))
-
-    def __call__(self, cube: Array) -> float:
-        found = float(_safe_likelihood_call(self.likelihood, self.at(cube), self.use_ratio))
-        return found if found > np.nan_to_num(-np.inf) else -np.inf  # bilby's word for zero
+_WAYS_ON = "For a fresh start, give resume=False, or another label."
 
 
 class Sktorch(Sampler):
@@ -50,7 +29,7 @@ class Sktorch(Sampler):
     sampler_name = "sktorch"
     sampling_seed_key = "seed"
     default_kwargs: ClassVar[dict[str, Any]] = {
-        **dict.fromkeys((*_LIMITS, *_OPTIONS, "seed", "pool", "npool")),
+        **dict.fromkeys((*LIMITS, *_OPTIONS, "seed", "pool", "npool")),
         "resume": True,
         "progress": True,
     }
@@ -69,27 +48,48 @@ class Sktorch(Sampler):
         self.cached_result = None
 
     def run_sampler(self) -> Any:
-        parameters, keys, kwargs = _Parameters(self), self.search_parameter_keys, self.kwargs
-        constrained = any(isinstance(prior, Constraint) for prior in self.priors.values())
+        cube = Cube(self)
+        try:
+            with as_interrupt(signal.SIGTERM), as_interrupt(signal.SIGALRM):
+                found = self._sample(cube)
+        except ChangedProblemError as error:
+            raise ChangedProblemError(error.change, _WAYS_ON) from None
+        except KeyboardInterrupt:
+            raise SystemExit(self.exit_code) from None  # as schedulers expect of bilby
+        return self._filled(found, cube)
+
+    def _sample(self, cube: Cube) -> sktorch.Result:
+        """The run's parameters are quantiles, and say so. bilby's are its derived quantities."""
+        continuing, keys, kwargs = self._continuing(cube), cube.keys, self.kwargs
+        names = [f"quantile({key})" for key in keys]
+        names += [f"mode({', '.join(dist.names)})" for dist in cube.mixtures]
+        if continuing["checkpoint"].exists():  # format 2 gave the quantiles bilby's names
+            cube.derived = sktorch.Result.load(continuing["checkpoint"]).names != keys
+            names = names if cube.derived else [*keys, *names[len(keys) :]]
         prior = sktorch.Prior(
-            dict.fromkeys(keys, stats.uniform()),
-            periodic=[key for key in keys if self.priors[key].boundary == "periodic"],
-            constraint=parameters.allowed if constrained else None,
+            dict.fromkeys(names, stats.uniform()),
+            periodic=[k for k, key in enumerate(keys) if self.priors[key].boundary == "periodic"],
+            constraint=cube.allowed if cube.constrained else None,
         )
+        likelihood = sktorch.Likelihood.from_log_likelihood(cube, derived=keys * cube.derived)
+        if cube.derived:
+            likelihood._computed = cube.values
+        else:
+            prior._scales = dict.fromkeys(keys, "quantile")
         sampler = sktorch.Sampler(
             prior,
-            sktorch.Likelihood.from_log_likelihood(parameters),
+            likelihood,
             pool=kwargs["pool"] or (self.npool if (self.npool or 1) > 1 else None),
-            **self._continuing(parameters),
+            **continuing,
             **{key: kwargs[key] for key in _OPTIONS if kwargs[key] is not None},
         )
-        limits = {key: kwargs[key] for key in _LIMITS if kwargs[key] is not None}
+        limits = {key: kwargs[key] for key in LIMITS if kwargs[key] is not None}
         found = sampler.run(progress=kwargs["progress"], **limits)
         if "stopped by an interrupt" in " ".join(found.warnings[:1]):
-            raise SystemExit(self.exit_code)  # as schedulers expect of bilby
-        return self._filled(found, parameters)
+            raise KeyboardInterrupt
+        return found
 
-    def _continuing(self, parameters: _Parameters) -> dict[str, Any]:
+    def _continuing(self, cube: Cube) -> dict[str, Any]:
         """The checkpoint and the seed."""
         folder = Path(self.get_expected_outputs(self.outdir, self.label)[1][0])
         folder.mkdir(parents=True, exist_ok=True)
@@ -97,28 +97,23 @@ class Sktorch(Sampler):
         if not self.kwargs["resume"]:
             checkpoint.unlink(missing_ok=True)
         # The checkpoint sees only the cube, so it could not tell that a prior had changed.
-        cubes = np.linspace(0.1, 0.9, 3)[:, None] * np.ones(len(parameters.keys))
+        cubes = np.linspace(0.1, 0.9, 3)[:, None] * np.ones(cube.size)
         priors = "\n".join(
             f"{k} {v:.8g}"
             for c in cubes
-            for k, v in parameters.at(c).items()
+            for k, v in cube.at(c).items()
             if isinstance(v, float | int)
         )
         if not checkpoint.exists():
             record.write_text(priors, encoding="utf-8")
             seed = int(random.rng.integers(2**62)) if seed is None else seed
         elif record.exists() and record.read_text(encoding="utf-8") != priors:
-            raise sktorch.CheckpointError(
-                f"{checkpoint} holds a run with other priors. Give resume=False, or another label."
-            )
+            raise ChangedProblemError(f"{checkpoint} holds a run with other priors.")
         return {"checkpoint": checkpoint, "seed": seed}
 
-    def _filled(self, found: sktorch.Result, parameters: _Parameters) -> Any:
-        result, keys = self.result, parameters.keys
-        points = [parameters.at(cube) for cube in found.samples]
-        result.samples = np.reshape(
-            [[point[key] for key in keys] for point in points], (-1, len(keys))
-        )
+    def _filled(self, found: sktorch.Result, cube: Cube) -> Any:
+        result = self.result
+        result.samples = cube.values(found.samples)
         result.log_likelihood_evaluations = found.log_likelihood
         result.log_evidence, result.log_evidence_err = found.log_evidence, found.log_evidence_error
         result.num_likelihood_evaluations = found.n_calls

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 from cobaya import mpi
 from cobaya.collection import SampleCollection
+from cobaya.log import LoggedError
 from cobaya.model import LogPosterior, get_model
 from cobaya.sampler import Sampler
 from cobaya.yaml import yaml_dump_file
 
 import sktorch
+from sktorch._errors import ChangedProblemError
+from sktorch._settings import LIMITS
 from sktorch._types import Array
 
-_LIMITS = ("n_effective", "tolerance", "max_calls", "max_time")
+_WAYS_ON = "For a fresh start, give force in place of resume, or another output."
 _ENDING = "sktorch.db"
 
 
@@ -24,18 +27,29 @@ class _LogLikelihood:
 
     def __init__(self, model: Any) -> None:
         self.model, self.info = model, model.info()
+        self.strict = [component.stop_at_error for component in model.components]
 
     def __getstate__(self) -> dict[str, Any]:
         blocks = ("params", "prior", "likelihood", "theory", "packages_path")
-        return {"model": None, "info": {key: self.info[key] for key in blocks if key in self.info}}
+        info = {key: self.info[key] for key in blocks if key in self.info}
+        return {"model": None, "info": info, "strict": self.strict}
 
     def __call__(self, x: Array) -> Any:
-        self.model = self.model or get_model(self.info)
+        if self.model is None:
+            self.model = get_model(self.info)
+            for component, strict in zip(self.model.components, self.strict, strict=True):
+                component.stop_at_error = strict  # the input's own blocks do not say
         found = self.model.logposterior(x)
         if not np.isfinite(found.logpost):
             return -np.inf
         terms = np.r_[found.logpriors, found.loglikes, found.derived]
         return sum(found.logpriors[1:]) + sum(found.loglikes), {"cobaya terms": terms}
+
+
+def _summing_to(total: float, terms: Array, spreads: Array) -> Array:
+    """The terms and their sum are emulated apart. The most variable take up the difference."""
+    shares = np.isnan(spreads) if np.isnan(spreads).any() else spreads**2 + 1e-300
+    return np.nan_to_num(terms) + (total - np.nansum(terms)) * shares / shares.sum()
 
 
 class Sktorch(Sampler):
@@ -54,7 +68,7 @@ class Sktorch(Sampler):
     seed: int | None = None
     progress: bool = True
     # These may change when a run is resumed.
-    _at_resume_prefer_new = [*Sampler._at_resume_prefer_new, *_LIMITS, "workers", "progress"]  # noqa: RUF012
+    _at_resume_prefer_new = [*Sampler._at_resume_prefer_new, *LIMITS, "workers", "progress"]  # noqa: RUF012
 
     def initialize(self) -> None:
         self.collection: Any = None
@@ -82,7 +96,10 @@ class Sktorch(Sampler):
 
                 pool = stack.enter_context(MPICommExecutor(mpi.get_mpi_comm()))
             if mpi.is_main_process():
-                self._collect(self._sample(pool))
+                try:
+                    self._collect(self._sample(pool))
+                except ChangedProblemError as error:
+                    raise ChangedProblemError(error.change, _WAYS_ON) from None
 
     def _sample(self, pool: Any) -> sktorch.Result:
         model = self.model
@@ -104,7 +121,7 @@ class Sktorch(Sampler):
             checkpoint=self._file(_ENDING),
             seed=self.seed,
         )
-        return sampler.run(progress=self.progress, **{key: getattr(self, key) for key in _LIMITS})
+        return sampler.run(progress=self.progress, **{key: getattr(self, key) for key in LIMITS})
 
     def _file(self, ending: str) -> Path | None:
         return Path(self.output.add_suffix(ending, separator=".")) if self.output else None
@@ -114,19 +131,25 @@ class Sktorch(Sampler):
             self.output.delete_with_regexp(self.output.collection_regexp(name=None))
         self.collection = SampleCollection(self.model, self.output, name="1", sample_type="mcmc")
         n_priors, n_likelihoods = len(self.model.prior), len(self.model.likelihood)
+        spreads = found["cobaya terms"][:, n_priors : n_priors + n_likelihoods].std(axis=0)
+        if np.isnan(spreads).sum() > 1:
+            raise LoggedError(
+                self.log,
+                "The emulator could not learn the likelihoods apart, so their chi2 would be wrong. "
+                "Resume without tolerance, for exact samples.",
+            )
         for x, total, terms in zip(
             found.samples, found.log_likelihood, found["cobaya terms"], strict=True
         ):
             priors, likelihoods, derived = np.split(terms, [n_priors, n_priors + n_likelihoods])
-            if not found.exact:  # only the sum is emulated, so it is shared out evenly
+            if not found.exact:
                 priors = np.array(self.model.prior.logps(x))
                 if not np.isfinite(priors).all():  # an external prior's edge is only learned
                     continue
-                likelihoods = np.full(n_likelihoods, (total - priors[1:].sum()) / n_likelihoods)
-                derived = self._derived_without_calls(x)
-            self.collection.add(
-                x, logpost=LogPosterior(logpriors=priors, loglikes=likelihoods, derived=derived)
-            )
+                likelihoods = _summing_to(total - priors[1:].sum(), likelihoods, spreads)
+                derived = self._derived(x, likelihoods, derived)
+            point = LogPosterior(logpriors=priors, loglikes=likelihoods, derived=derived)
+            self.collection.add(x, logpost=point)
         self.collection.out_update()
         self.verdict = {
             "logZ": float(found.log_evidence),
@@ -142,13 +165,15 @@ class Sktorch(Sampler):
         if not found.converged:
             self.log.warning("sktorch has NOT converged. %s", " ".join(found.warnings))
 
-    def _derived_without_calls(self, x: Array) -> Any:
-        """Those that are functions of the parameters. What a component would compute is NaN."""
+    def _derived(self, x: Array, likelihoods: Array, emulated: Array) -> Any:
+        """What a component computes is emulated. Functions of it, and of the parameters, follow."""
         parameterization = self.model.parameterization
         parameterization.to_input(x)
-        sums = [name for name in parameterization.derived_params() if name.startswith("chi2__")]
-        unknown = dict.fromkeys([*parameterization.output_params(), *sums], np.nan)
-        return list(parameterization.to_derived(unknown).values())
+        known = dict(zip(parameterization.derived_params(), emulated, strict=True))
+        for kind, members in self.model._chi2_names:
+            known[kind] = -2 * likelihoods[list(members)].sum()
+        outputs = dict.fromkeys(parameterization.output_params(), np.nan) | known
+        return list(parameterization.to_derived(outputs).values())
 
     def samples(
         self, combined: bool = False, skip_samples: float = 0, to_getdist: bool = False

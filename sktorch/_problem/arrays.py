@@ -12,11 +12,14 @@ import numpy as np
 from sktorch._errors import ArgumentTypeError
 from sktorch._types import Array
 
-#: As text, so that it can go to workers and into files; or one for each item of a list.
-Unit = str | list[Any] | None
+
+class Unit(str):
+    """As text. astropy cannot parse every unit that it prints, so its own object is kept too."""
+
+    native: Any = None
 
 
-def as_numbers(value: Any, what: str, unit: Unit = None, difference: bool = False) -> Array:
+def as_numbers(value: Any, what: str, unit: Unit | None = None, difference: bool = False) -> Array:
     """A float64 or complex copy of any array-like. Masked and missing entries become NaN.
 
     Quantities are converted to ``unit``. A ``difference`` ignores the zero of a temperature scale.
@@ -33,60 +36,67 @@ def as_numbers(value: Any, what: str, unit: Unit = None, difference: bool = Fals
         ) from None
 
 
-def as_floats(value: Any, what: str, unit: Unit = None, difference: bool = False) -> Array:
-    array = as_numbers(value, what, unit, difference)
+def as_floats(value: Any, what: str) -> Array:
+    array = as_numbers(value, what)
     if np.iscomplexobj(array):
         raise ArgumentTypeError(f"{what} must be real, but is complex.")
     return array
 
 
-def unit_of(value: Any) -> Unit:
+def is_plain_list(value: Any) -> bool:
+    return set(map(type, value)) <= {float, int, np.float64}
+
+
+def unit_of(value: Any) -> Unit | None:
+    """Of a list, the first that any item has."""
     if isinstance(value, list | tuple):
-        if not value or isinstance(value[0], float | int):
-            return None
-        units = [unit_of(item) for item in value]
-        return units[0] if all(unit == units[0] for unit in units) else units
+        units = () if is_plain_list(value) else map(unit_of, value)
+        return next((unit for unit in units if unit is not None), None)
     if _is_xarray(value):
         return unit_of(value.data)
     if hasattr(value, "m_as"):  # pint
-        return str(value.units) if "[" in str(value.dimensionality) else f"{value.units:D}"
-    unit: Any = getattr(value, "unit", None)
-    return unit.to_string() if hasattr(unit, "to_string") and hasattr(unit, "to") else None
+        return Unit(str(value.units) if "[" in str(value.dimensionality) else f"{value.units:D}")
+    native: Any = getattr(value, "unit", None)
+    if not (hasattr(native, "to_string") and hasattr(native, "to")):
+        return None
+    unit = Unit(native.to_string())
+    unit.native = native
+    return unit
 
 
 def _is_xarray(value: Any) -> bool:
     return hasattr(value, "dims") and hasattr(value, "attrs") and hasattr(value, "data")
 
 
-def _unwrap(value: Any, unit: Unit, difference: bool) -> Any:
+def _unwrap(value: Any, unit: Unit | None, difference: bool) -> Any:
     if type(value) in (np.ndarray, float, int):
         return value
     if isinstance(value, list | tuple):
-        if set(map(type, value)) <= {float, int, np.float64}:
-            return value
-        units = unit if isinstance(unit, list) and len(unit) == len(value) else [unit] * len(value)
-        return [_unwrap(item, own, difference) for item, own in zip(value, units, strict=True)]
+        return value if is_plain_list(value) else [_unwrap(x, unit, difference) for x in value]
     if _is_xarray(value):
         return _unwrap(value.data, unit, difference)
     if unit_of(value) is None:
         return _unmasked(value)
     numbers = np.asarray(_unmasked(value.magnitude if hasattr(value, "m_as") else value))
-    if unit is None:
+    if unit is None or unit == unit_of(value):
         return numbers
-    if isinstance(unit, list):
-        parts = zip(np.broadcast_to(numbers, (len(unit), *numbers.shape[1:])), unit, strict=True)
-        return [
-            part if own is None else _converted(part, value, own, difference) for part, own in parts
-        ]
     return _converted(numbers, value, unit, difference)
 
 
-def _converted(numbers: Array, like: Any, unit: str, difference: bool) -> Any:
+def _converted(numbers: Array, like: Any, unit: Unit, difference: bool) -> Any:
     def convert(array: Array) -> Any:
         if hasattr(like, "m_as"):
             return type(like)(array, like.units).m_as(target)
-        return like.unit.to(unit, array, equivalencies=sys.modules["astropy.units"].temperature())
+        temperature = sys.modules["astropy.units"].temperature()
+        return like.unit.to(str(unit) if native is None else native, array, temperature)
 
+    native = unit.native
+    scales = [getattr(u, "function_unit", None) for u in (native, getattr(like, "unit", None))]
+    if scales[0] is not None and hasattr(like, "unit") and (difference or like.unit == scales[0]):
+        # Magnitudes of any zero point differ by plain ones.
+        return (like.unit if scales[1] is None else scales[1]).to(scales[0], numbers)
+    if scales[1] is not None and native == scales[1]:
+        return numbers
     target = unit or "dimensionless"
     if "delta_" in str(unit_of(like)) and unit.startswith("degree_"):  # pint's own differences
         target = f"delta_{unit}"

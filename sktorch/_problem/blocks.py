@@ -34,7 +34,7 @@ class Block(Protocol):
     standard: bool  #: whether v is standard normal, at least within ``reach``
     reach: Array  #: (2, size)
     open: Any  #: whether the values stay off their bounds
-    whole: bool  #: whether they are whole numbers
+    whole: Any  #: whether they are whole numbers
 
     @property
     def size(self) -> int: ...
@@ -51,7 +51,8 @@ class Block(Protocol):
 
 class Standard:
     bounds: Array
-    standard, whole, reach = True, False, np.array([[-np.inf], [np.inf]])
+    standard, reach = True, np.array([[-np.inf], [np.inf]])
+    whole: Any = False
     open: Any = True
 
     @property

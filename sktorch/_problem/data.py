@@ -12,7 +12,7 @@ import numpy as np
 
 from sktorch._errors import ArgumentError
 from sktorch._problem.arrays import Unit, as_numbers, same_layout, unit_of
-from sktorch._problem.labels import Axis, aligned, axes_of, reordered
+from sktorch._problem.labels import Axis, Labelled, aligned, axes_of, reordered
 from sktorch._types import Array, Plain
 
 
@@ -23,8 +23,22 @@ class DataSet:
     name: str | None
     shape: tuple[int, ...]
     complex: bool = False
-    unit: Unit = None
+    unit: Unit | None = None
     axes: list[Axis] | None = None
+    items: list["DataSet"] | None = None  #: of a list whose items differ in labels or units
+
+    @staticmethod
+    def of(name: str | None, value: Any, what: str) -> tuple["DataSet", Array]:
+        """With its values, each in its own place and unit."""
+        unit, axes, items = unit_of(value), axes_of(value) or None, None
+        if isinstance(value, list | tuple) and (unit is not None or axes):
+            forms, arrays = zip(*(DataSet.of(name, item, what) for item in value), strict=True)
+            array, first = as_numbers(list(arrays), what), forms[0]
+            if any(f.items or (f.unit, f.axes) != (first.unit, first.axes) for f in forms):
+                items = [replace(form, complex=np.iscomplexobj(array)) for form in forms]
+        else:
+            array = as_numbers(value, what)
+        return DataSet(name, array.shape, np.iscomplexobj(array), unit, axes, items), array
 
     @property
     def size(self) -> int:
@@ -35,22 +49,58 @@ class DataSet:
         return (*self.shape, 2) if self.complex else self.shape
 
     def _read(self, value: Any, what: str, batched: bool, difference: bool = False) -> Array:
-        if isinstance(value, list | tuple) and len(value) > 1 and self.axes and axes_of(value[0]):
-            # Each item has labels of its own.
-            inner = self.axes if batched else self.axes[1:]
-            part = DataSet(self.name, self.shape, self.complex, self.unit, inner)
-            return np.stack([part._read(item, what, False, difference) for item in value])
+        own = axes_of(value) if self.axes or self.items else None
+        if isinstance(value, list | tuple) and value and (own or self.items):
+            if batched:
+                return _stacked([self._read(item, what, False, difference) for item in value], what)
+            if len(value) == self.shape[0] and (self.items or len(self.shape) > 1):
+                return self._by_item(value, what, difference)
+            if len(value) == 1:
+                return self._read(value[0], what, False, difference)
+        if self.items and (own or unit_of(value) is not None):
+            return self._spread(value, what, batched, difference)
         array = as_numbers(value, what, self.unit, difference)
         if np.iscomplexobj(array) and not self.complex:
             raise ArgumentError(f"{what} is complex, but the data are real.")
-        own = axes_of(value) if self.axes else None
         return aligned(array, own, self.axes, batched, what) if own and self.axes else array
+
+    def _by_item(self, value: Any, what: str, difference: bool) -> Array:
+        """Each item has labels and a unit of its own."""
+        own, order = axes_of(value), np.arange(len(value))
+        if own and self.axes:
+            order = reordered(order, 0, own[0], self.axes[0], what)
+        row = replace(self, shape=self.shape[1:], axes=self.axes and self.axes[1:])
+        pairs = zip(self.items or [row] * len(value), order, strict=True)
+        rows = [form._read(value[k], what, False, difference) for form, k in pairs]
+        if difference and len({np.shape(one) for one in rows}) > 1:  # one level for a whole item
+            rows = [np.broadcast_to(one, self.shape[1:]) if one.size == 1 else one for one in rows]
+        return _stacked(rows, what)
+
+    def _spread(self, value: Any, what: str, batched: bool, difference: bool) -> Array:
+        """One array, seen through the labels and the unit of each item in turn."""
+        rows = []
+        for k, item in enumerate(self.items or ()):
+            axes = self.axes and [self.axes[0], *(item.axes or [Axis()] * len(item.shape))]
+            form = replace(self, unit=item.unit, axes=axes, items=None)
+            array = form._read(value, what, batched, difference)
+            shape = (*array.shape[:batched], *self.shape)
+            if array.size == math.prod(shape):
+                array = array.reshape(shape)
+            elif difference:
+                missing = (1,) * (len(shape) - array.ndim)
+                array = array.reshape(*array.shape[:batched], *missing, *array.shape[batched:])
+            try:
+                rows.append(np.broadcast_to(array, shape if difference else array.shape))
+                rows[-1] = rows[-1].reshape(shape).take(k, axis=int(batched))
+            except ValueError:
+                return array  # whose shape the caller will refuse
+        return np.stack(rows, axis=int(batched))
 
     def output(self, value: Any, n: int | None, what: str) -> Array:
         """Rows (n or 1, size), from the output for ``n`` points or for one unbatched point."""
         what += f" {self.name!r}" if self.name else ""
         array = self._read(
-            value, what, batched=n is not None and np.ndim(value) > 1 if n == 1 else bool(n)
+            value, what, batched=n is not None and _depth(value) > 1 if n == 1 else bool(n)
         )
         if n in (None, 1) and array.size == 1 and not np.isfinite(array).any():
             return np.full((1, self.size), array.real.item())  # a bare NaN for a failed call
@@ -91,32 +141,46 @@ class DataSet:
     def covariance(self, value: Any, what: str) -> Array:
         """Over the flattened data."""
         cov = np.atleast_2d(as_numbers(value, what))
-        if self.unit and (own := getattr(value, "unit", None) or getattr(value, "units", None)):
-            factors = np.ravel(as_numbers(1.0 * own**0.5, what, self.unit, difference=True))
-            cov = cov * np.outer(factors, factors)
+        inner = value.data if hasattr(value, "dims") else value
+        if self.unit is not None and unit_of(inner) is not None:
+            root = (inner.units if hasattr(inner, "m_as") else inner.unit) ** 0.5
+            factors = self.levels(np.ones(self.shape) * root, None, what)[0]
+            cov = cov * np.outer(factors, factors) if cov.shape == (self.size,) * 2 else cov
         if np.iscomplexobj(cov) or cov.shape != (self.size, self.size):
             raise ArgumentError(
                 f"{what} must be real, with shape ({self.size}, {self.size}) for {self.size} data, "
                 f"got {cov.shape}. For independent noise, use noise_std."
             )
-        long = [
-            axis for axis, n in zip(self.axes or (), self.shape, strict=False) if n == self.size
-        ]
-        for k, axis in enumerate(axes_of(value) or () if long else ()):
-            cov = reordered(cov, k, axis, long[0], what)
+        for k, axis in enumerate(axes_of(value) or () if self.axes else ()):
+            if len(axis.labels or ()) == math.prod(self.shape) == self.size:
+                places = Labelled(np.arange(self.size), [replace(axis, binding=False)])
+                cov = cov.take(self._read(places, what, False).ravel().astype(int), axis=k)
         return cov
 
     def described(self) -> Plain:
         """As plain data, for a result."""
-        axes = self.axes or [Axis()] * len(self.shape)
+        axes, items = self.axes or [Axis()] * len(self.shape), self.items or [self]
+        units = {item.unit for item in items}
+        if any(item.axes != items[0].axes for item in items):
+            axes = [axes[0], *[Axis()] * (len(axes) - 1)]
         return {
             "name": self.name,
             "shape": list(self.shape),
             "complex": self.complex,
-            "unit": self.unit if isinstance(self.unit, str) else None,
+            "unit": str(self.unit) if len(units) == 1 and self.unit is not None else None,
             "dims": [axis.name for axis in axes],
             "labels": [axis.labels and _storable(axis.labels) for axis in axes],
         }
+
+
+def _depth(value: Any) -> int:
+    return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else np.ndim(value)
+
+
+def _stacked(arrays: list[Array], what: str) -> Array:
+    if len(shapes := {array.shape for array in arrays}) > 1:
+        raise ArgumentError(f"The items of {what[0].lower()}{what[1:]} differ in shape: {shapes}.")
+    return np.stack(arrays)
 
 
 def _storable(labels: list[Any]) -> Array:
@@ -172,8 +236,9 @@ def read_data(data: Any) -> tuple[DataLayout, Array]:
         raise ArgumentError(f"Named data sets need names that are text, got {list(data)}.")
     sets, arrays = [], []
     for name, value in data.items() if isinstance(data, Mapping) else [(None, data)]:
-        what, unit = "data" if name is None else f"data[{name!r}]", unit_of(value)
-        array = np.atleast_1d(as_numbers(value, what, unit))
+        what = "data" if name is None else f"data[{name!r}]"
+        form, array = DataSet.of(name, value, what)
+        array = np.atleast_1d(array)
         if np.isinf(array).any():
             raise ArgumentError(
                 f"{what} must be finite, but holds infinity. Mark missing values as NaN."
@@ -182,9 +247,7 @@ def read_data(data: Any) -> tuple[DataLayout, Array]:
             raise ArgumentError(
                 f"{what} holds no observation: its shape is {array.shape}, all missing."
             )
-        sets.append(
-            DataSet(name, array.shape, np.iscomplexobj(array), unit, axes_of(value) or None)
-        )
+        sets.append(replace(form, shape=array.shape))
         array = (
             np.where(np.isnan(array), complex(np.nan, np.nan), array) if sets[-1].complex else array
         )

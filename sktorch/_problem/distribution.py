@@ -12,8 +12,8 @@ from torch.distributions import Distribution, Independent, MultivariateNormal, N
 from sktorch._errors import ArgumentError, ArgumentTypeError
 from sktorch._parts.devices import torch_settings
 from sktorch._problem import layout
-from sktorch._problem.data import DataSet
 from sktorch._problem.model import Model
+from sktorch._problem.noise_functions import Covariances, Levels
 from sktorch._types import Array, Rng
 
 _CHUNK = 2_000_000  # floats at once, so that long data need little memory
@@ -34,39 +34,48 @@ def _unvalidated(grad: bool) -> Iterator[None]:
 
 
 def _is_valid(distribution: Any) -> Tensor:
-    valid = torch.tensor(True)
+    """For each member of its batch."""
+    checks = [
+        _is_valid(part) for part in vars(distribution).values() if isinstance(part, Distribution)
+    ]
     for name, constraint in distribution.arg_constraints.items():
-        # Matrices are checked by their factorization.
-        if name in vars(distribution) and constraint.event_dim < 2:
-            checked = not constraints.is_dependent(constraint)
-            valid = (
-                valid & constraint.check(getattr(distribution, name)).all() if checked else valid
-            )
-    for part in vars(distribution).values():
-        if isinstance(part, Distribution):
-            valid = valid & _is_valid(part)
+        given = name in vars(distribution) and not constraints.is_dependent(constraint)
+        if given and constraint.event_dim < 2:  # matrices are checked by their factorization
+            checks.append(constraint.check(getattr(distribution, name)))
+    valid = torch.tensor(True)
+    for check in checks:
+        while check.dim() > len(distribution.batch_shape):  # the components of a mixture
+            check = check.all(-1)
+        valid = valid & check
     return valid
 
 
 class _OneSet:
-    """Methods take natural ``values`` (n, d) and ``predictions`` (n, m) of the observed data."""
+    """Methods take natural ``values`` (n, d) and ``predictions`` (n, size), gaps included."""
 
     def __init__(self, function: Callable[..., Any], data: Array, shapes: layout.Shapes) -> None:
         self._function, self._shapes, self._shape = function, shapes, data.shape
         observed = ~np.isnan(data).ravel()
-        self._complete, self._observed = observed.all(), data.ravel()[observed]
-        # A missing datum repeats the observed one before it, and its term is dropped.
-        self._source, self._kept = np.maximum(np.cumsum(observed) - 1, 0), np.flatnonzero(observed)
+        self._complete, self._kept = observed.all(), np.flatnonzero(observed)
+        # A missing datum needs some value, so it repeats the one before it. Its term is dropped.
+        self._source = self._kept[np.maximum(np.cumsum(observed) - 1, 0)]
+        self._data = data.ravel()[self._source].reshape(self._shape)
 
-    def _whole(self, observed: Tensor) -> Tensor:
-        return (observed if self._complete else observed[self._source]).reshape(self._shape)
+    def _filled(self, predictions: Array) -> Array:
+        """A model may give NaN where nothing was measured."""
+        return np.where(np.isfinite(predictions), predictions, predictions[:, self._source])
+
+    def _all(self, checks: Tensor, distribution: Any) -> Tensor:
+        return checks.all() if distribution.event_shape else self._per_datum(checks).all()
 
     def _per_datum(self, whole: Tensor) -> Tensor:
         flat = whole.expand(self._shape).reshape(-1)
         return flat if self._complete else flat[self._kept]
 
     def _at(self, values: Tensor, prediction: Tensor) -> Any:
-        distribution = self._function(self._whole(prediction), layout.split(self._shapes, values))
+        distribution = self._function(
+            prediction.reshape(self._shape), layout.split(self._shapes, values)
+        )
         if not isinstance(distribution, Distribution):
             raise ArgumentTypeError(
                 "noise must return a torch.distributions object, such as Normal(prediction, 0.1); "
@@ -79,7 +88,7 @@ class _OneSet:
     def check(self, values: Array) -> None:
         """Try the function with the data themselves as the prediction."""
         with _unvalidated(grad=False):
-            data = torch.tensor(self._observed)
+            data = torch.tensor(self._data)
             try:
                 distribution = self._at(torch.tensor(values[0]), data.clone())
             except (torch.linalg.LinAlgError, ValueError) as error:
@@ -101,21 +110,29 @@ class _OneSet:
                     "Missing data cannot be left out of a joint distribution. Remove them from the "
                     "data and the model's output, or give noise_cov as a function."
                 )
-            inside = distribution.support.check(self._whole(data))
-            if (_is_valid(distribution) and not inside.all()) or (
-                distribution.support.is_discrete and not inside.all()
-            ):
+            valid = self._all(_is_valid(distribution), distribution)
+            inside = self._all(distribution.support.check(data), distribution)
+            if not inside and (valid or distribution.support.is_discrete):
                 raise ArgumentError(
                     f"Some data lie outside what {type(distribution).__name__} noise can give: "
                     f"{distribution.support}."
                 )
+            if not (valid or self._complete) and self._spreads_nan(distribution):
+                raise ArgumentError(
+                    "noise gives NaN for a datum that is not missing. If it uses the data, fill "
+                    "their gaps first, as in (data - prediction).nan_to_num()."
+                )
+
+    def _spreads_nan(self, distribution: Any) -> bool:
+        location = getattr(distribution, "loc", None)
+        return location is not None and bool(self._per_datum(location).isnan().any())
 
     def _log_prob(self, values: Tensor, prediction: Tensor) -> Tensor:
-        distribution, data = self._at(values, prediction), self._whole(torch.tensor(self._observed))
+        distribution, data = self._at(values, prediction), torch.tensor(self._data)
         terms = distribution.log_prob(data)
         total = terms.sum() if distribution.event_shape else self._per_datum(terms).sum()
-        valid = _is_valid(distribution) & distribution.support.check(data).all()
-        return torch.where(valid, total, -torch.inf)
+        valid = _is_valid(distribution) & distribution.support.check(data)
+        return torch.where(self._all(valid, distribution), total, -torch.inf)
 
     def _mapped(
         self, function: Callable[..., Tensor], shape: tuple[int, ...], values: Tensor, rows: Tensor
@@ -140,29 +157,30 @@ class _OneSet:
 
     def log_likelihood(self, values: Array, predictions: Array) -> Array:
         with _unvalidated(grad=False):
-            tensors = torch.tensor(values), torch.tensor(predictions)
+            tensors = torch.tensor(values), torch.tensor(self._filled(predictions))
             return self._mapped(self._log_prob, (), *tensors).numpy()
 
     def gradients(self, values: Array, predictions: Array) -> tuple[Array, Array]:
         """Of the log-likelihood, by the values and by the predictions."""
         with _unvalidated(grad=True):
-            tensors = [torch.tensor(array, requires_grad=True) for array in (values, predictions)]
+            arrays = values, self._filled(predictions)
+            tensors = [torch.tensor(array, requires_grad=True) for array in arrays]
             total = self._mapped(self._log_prob, (), *tensors).sum()
             if not total.requires_grad:
                 return np.zeros_like(values), np.zeros_like(predictions)
             first, second = torch.autograd.grad(total, tensors, materialize_grads=True)
-            return first.detach().numpy(), second.detach().numpy()
+            return first.detach().numpy(), np.nan_to_num(second.detach().numpy())
 
     def _of_each(self, read: Callable[[Any], Tensor], values: Array, predictions: Array) -> Array:
         def function(*row: Tensor) -> Tensor:
             return self._per_datum(read(self._at(*row))).double()
 
         with _unvalidated(grad=False):
-            tensors = torch.tensor(values), torch.tensor(predictions)
+            tensors = torch.tensor(values), torch.tensor(self._filled(predictions))
             try:
-                return self._mapped(function, predictions.shape[1:], *tensors).numpy().copy()
+                return self._mapped(function, self._kept.shape, *tensors).numpy().copy()
             except (AttributeError, NotImplementedError):
-                return np.full(predictions.shape, np.nan)
+                return np.full((len(values), len(self._kept)), np.nan)
 
     def attribute(self, name: str, values: Array, predictions: Array) -> Array:
         """Such as ``mean`` or ``stddev``, (n, m). Not finite where there is none."""
@@ -186,7 +204,7 @@ def _values(p: dict[str, Tensor]) -> Array:
     return np.concatenate([value.detach().numpy().ravel() for value in p.values()])
 
 
-def independent(given: Any, levels: Callable[[Array], Array], part: DataSet) -> Callable[..., Any]:
+def independent(given: Any, levels: Levels) -> Callable[..., Any]:
     """``noise_std`` as a distribution, for a data set beside others that have one."""
 
     def noise(prediction: Tensor, p: dict[str, Tensor]) -> Any:
@@ -194,38 +212,52 @@ def independent(given: Any, levels: Callable[[Array], Array], part: DataSet) -> 
             return Normal(prediction, p[given])
         fixed = not (callable(given) or isinstance(given, str))
         std = levels(np.zeros((1, 0)) if fixed else _values(p)[None])[0]
-        std = np.broadcast_to(np.nan_to_num(std, nan=1.0), part.size).reshape(part.real_shape)
         return Normal(prediction, torch.tensor(std))
 
     return noise
 
 
-def correlated(covariance: Callable[[Array], Array]) -> Callable[..., Any]:
+def correlated(covariances: Covariances) -> Callable[..., Any]:
     """``noise_cov`` likewise."""
-    return lambda prediction, p: MultivariateNormal(
-        prediction, torch.tensor(covariance(_values(p)))
-    )
+
+    def noise(prediction: Tensor, p: dict[str, Tensor]) -> Any:
+        here = covariances.at(_values(p))
+        if here is None or here.factor is None:
+            raise ValueError("The covariance is not positive definite.")
+        return MultivariateNormal(
+            prediction, scale_tril=torch.tensor(here.std[:, None] * here.factor)
+        )
+
+    return noise
 
 
 class SetDistributions:
-    """One distribution for each data set. The methods are those of ``_OneSet``."""
+    """One distribution for each data set. The methods are those of ``_OneSet``.
 
-    def __init__(self, functions: list[Callable[..., Any]], model: Model, data: Array) -> None:
-        form, flat = model.data, data.ravel()
-        arrays = [
-            flat[s].reshape(part.real_shape) for part, s in zip(form.sets, form.slices, strict=True)
-        ]
-        self._sets = [
-            _OneSet(f, array, model.parameters) for f, array in zip(functions, arrays, strict=True)
-        ]
-        self._cuts = np.cumsum([np.sum(~np.isnan(array)) for array in arrays])[:-1]
+    A Gaussian set is given as the ``Levels`` or ``Covariances`` of its observed data.
+    """
+
+    def __init__(self, noises: list[tuple[Any, Any]], model: Model, data: Array) -> None:
+        self._sets, self._gaussian, flat = [], [], data.ravel()
+        for (given, gaussian), part, own in zip(
+            noises, model.data.sets, model.data.slices, strict=True
+        ):
+            columns, shape = np.arange(own.start, own.stop), part.real_shape
+            if gaussian is not None:
+                columns, shape = columns[~np.isnan(flat[own])], (-1,)
+                plain = isinstance(gaussian, Levels)
+                given = independent(given, gaussian) if plain else correlated(gaussian)
+                self._gaussian.append(gaussian if plain else gaussian.first_valid)
+            self._sets.append(
+                (_OneSet(given, flat[columns].reshape(shape), model.parameters), columns)
+            )
 
     def _each(self, predictions: Array) -> Iterator[tuple[_OneSet, Array]]:
-        return zip(self._sets, np.split(predictions, self._cuts, axis=1), strict=True)
+        return ((part, predictions[:, columns]) for part, columns in self._sets)
 
     def check(self, values: Array) -> None:
-        for part in self._sets:
-            part.check(values)
+        for check in (*self._gaussian, *(part.check for part, _ in self._sets)):
+            check(values)
 
     def log_likelihood(self, values: Array, predictions: Array) -> Array:
         return np.sum(
@@ -233,8 +265,11 @@ class SetDistributions:
         )
 
     def gradients(self, values: Array, predictions: Array) -> tuple[Array, Array]:
-        pairs = [part.gradients(values, y) for part, y in self._each(predictions)]
-        return np.sum([pair[0] for pair in pairs], axis=0), np.hstack([pair[1] for pair in pairs])
+        by_values, by_predictions = np.zeros_like(values), np.zeros_like(predictions)
+        for part, columns in self._sets:
+            own, by_predictions[:, columns] = part.gradients(values, predictions[:, columns])
+            by_values += own
+        return by_values, by_predictions
 
     def attribute(self, name: str, values: Array, predictions: Array) -> Array:
         return np.hstack([part.attribute(name, values, y) for part, y in self._each(predictions)])

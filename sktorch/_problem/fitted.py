@@ -1,5 +1,7 @@
 """A density fitted to an earlier posterior, as a block of a prior."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from sktorch._numerics.ellipse import by_particle, fit_gaussian
@@ -9,12 +11,27 @@ from sktorch._problem.blocks import Block, Bounded, Standard, log_normal
 from sktorch._types import Array, Rng
 
 
+@dataclass(frozen=True, eq=False)
+class Columns:
+    bounds: Array
+    whole: Array
+    angles: Array
+    turns: Array  #: by which an angle's range is moved for the fit, so that no mode is cut
+
+
 class _Fitted:
     """Its free columns are fitted in the unconstrained coordinates of their bounds."""
 
-    def __init__(self, bounds: Array) -> None:
-        self.bounds, self._free = bounds, bounds[:, 0] < bounds[:, 1]
-        self._map, self.open = Bounded(bounds[self._free]), self._free
+    def __init__(self, columns: Columns) -> None:
+        self.bounds, self.whole, self._columns = columns.bounds, columns.whole, columns
+        self._free = self.open = self.bounds[:, 0] < self.bounds[:, 1]
+        self._map = Bounded((self.bounds + columns.turns[:, None])[self._free])
+
+    def _wrapped(self, x: Array, turns: Array | float) -> Array:
+        angles, x = self._columns.angles, x.copy()
+        low, period = (self.bounds[:, 0] + turns)[angles], np.ptp(self.bounds[angles], axis=1)
+        x[:, angles] = low + (x[:, angles] - low) % period
+        return x
 
     @property
     def size(self) -> int:
@@ -23,17 +40,17 @@ class _Fitted:
     def _filled(self, unconstrained: Array) -> Array:
         x = np.tile(self.bounds[:, 0], (len(unconstrained), 1))
         x[:, self._free] = self._map.natural(unconstrained)
-        return x
+        return self._wrapped(x, 0.0)
 
     def _unconstrained(self, x: Array) -> Array:
-        return self._map.latent(x[:, self._free])
+        return self._map.latent(self._wrapped(x, self._columns.turns)[:, self._free])
 
 
 class _Flow(_Fitted, Standard):
     """One mode: a standard normal, carried through the flow."""
 
-    def __init__(self, bounds: Array, states: Array) -> None:
-        super().__init__(bounds)
+    def __init__(self, columns: Columns, states: Array) -> None:
+        super().__init__(columns)
         flow = FlowPreconditioner(device="cpu")
         # A fixed seed, so that a checkpoint recognizes the prior when the script runs again.
         self._flow = flow.transform(flow.fit(states, np.random.default_rng(0)))
@@ -55,10 +72,10 @@ class _Flow(_Fitted, Standard):
 class _Modes(_Fitted):
     """Several: a Gaussian for each, since a flow would leave mass between them."""
 
-    standard, whole, reach = False, False, np.array([[np.inf], [-np.inf]])
+    standard, reach = False, np.array([[np.inf], [-np.inf]])
 
-    def __init__(self, bounds: Array, clusters: list[Array]) -> None:
-        super().__init__(bounds)
+    def __init__(self, columns: Columns, clusters: list[Array]) -> None:
+        super().__init__(columns)
         sizes = np.array([len(cluster) for cluster in clusters])
         self._mixture = Mixture(sizes / sizes.sum(), [fit_gaussian(c, False) for c in clusters])
 
@@ -74,9 +91,9 @@ class _Modes(_Fitted):
         return self._mixture.draw(n, rng)
 
 
-def fitted_block(samples: Array, bounds: Array) -> Block:
+def fitted_block(samples: Array, columns: Columns) -> Block:
     """``samples`` is (steps, J, d). A column whose bounds meet stays fixed."""
-    flat = _Fitted(bounds)._unconstrained(samples.reshape(-1, samples.shape[2]))
+    flat = _Fitted(columns)._unconstrained(samples.reshape(-1, samples.shape[2]))
     states = flat.reshape(*samples.shape[:2], -1)
     clusters = find_clusters(states)
-    return _Flow(bounds, states) if len(clusters) == 1 else _Modes(bounds, clusters)
+    return _Flow(columns, states) if len(clusters) == 1 else _Modes(columns, clusters)

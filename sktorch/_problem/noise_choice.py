@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import linalg
 
 from sktorch._errors import ArgumentError, ArgumentTypeError, SktorchWarning
 from sktorch._problem.arrays import unit_of
-from sktorch._problem.data import DataLayout
+from sktorch._problem.data import DataLayout, DataSet
 from sktorch._problem.model import Model
 from sktorch._problem.noise import Noise, dense_noise, diagonal_noise
 from sktorch._problem.noise_functions import Covariances, Levels, covariance_at, joined, set_levels
@@ -94,12 +95,13 @@ def unknown(
         return Covariances(lambda x: linalg.block_diag(*(at(x) for at in blocks)), model, observed)
     from sktorch._problem import distribution
 
-    functions = [
-        value
-        if argument == "noise"
-        else distribution.correlated(covariance(argument, value, part))
-        if argument == "noise_cov"
-        else distribution.independent(value, set_levels(value, part, model, bounds), part)
-        for (argument, value), part in pairs
-    ]
-    return distribution.SetDistributions(functions, model, data)
+    def alone(choice: tuple[str, Any], part: DataSet, own: slice) -> Any:
+        """A Gaussian set's noise, checked as it would be without the others."""
+        if choice[0] == "noise":
+            return None
+        known(DataLayout([part]), [choice], observed.ravel()[own])
+        return unknown([choice], replace(model, data=DataLayout([part])), data.ravel()[own], bounds)
+
+    sets = zip(chosen, model.data.sets, model.data.slices, strict=True)
+    noises = [(choice[1], alone(choice, part, own)) for choice, part, own in sets]
+    return distribution.SetDistributions(noises, model, data)

@@ -47,6 +47,7 @@ class Prior:
         if not isinstance(distributions, Mapping):
             shapes = {f"x{k}": [] for k in range(sum(len(block.bounds) for block in blocks))}
         self._space = Space(blocks, shapes, periodic, _checked(constraint))
+        self._scales: dict[str, str] = {}
 
     @classmethod
     @own_arithmetic
@@ -57,7 +58,7 @@ class Prior:
 
         It keeps the names, the bounds and the fixed values. A ``constraint`` must be given again.
         """
-        from sktorch._problem.fitted import fitted_block
+        from sktorch._problem.fitted import Columns, fitted_block
 
         record = getattr(result, "_record", None)
         if record is None or not record.draws:
@@ -70,8 +71,11 @@ class Prior:
             )
         description = record.description
         samples, bounds = description.unwrapped(record.samples), description.bounds.copy()
-        for k in np.flatnonzero(description.periodic):  # cut opposite the mode, as the samples are
-            bounds[k] += (samples[:, k].min() + samples[:, k].max()) / 2 - bounds[k].mean()
+        angles, middles = description.periodic, (samples.min(axis=0) + samples.max(axis=0)) / 2
+        turns = np.where(angles, middles - np.where(angles[:, None], bounds, 0).mean(axis=1), 0)
+        whole = description.whole
+        if whole is None:  # an older format does not say
+            whole = (bounds[:, 0] == bounds[:, 1]) & (samples[0] % 1 == 0)
         free = samples[:, bounds[:, 0] < bounds[:, 1]]
         tied = (
             np.linalg.matrix_rank(np.atleast_2d(np.corrcoef(free.T)), 1e-12) < free.shape[1]
@@ -82,9 +86,13 @@ class Prior:
             raise ArgumentError(
                 "from_samples cannot fit discrete parameters, or shares that sum to one."
             )
-        block = fitted_block(samples.reshape(len(record.draws), -1, len(bounds)), bounds)
+        block = fitted_block(
+            samples.reshape(len(record.draws), -1, len(bounds)),
+            Columns(bounds, whole, angles, turns),
+        )
         prior = cls.__new__(cls)
         prior._space = Space([block], description.parameters, None, _checked(constraint))
+        prior._space.angles, prior._scales = angles, description.scales
         return prior
 
     @property

@@ -10,17 +10,17 @@ from sktorch._problem.model import Model
 from sktorch._problem.noise import Noise
 from sktorch._problem.noise_functions import Covariances, Levels
 from sktorch._problem.prior import Prior
+from sktorch._problem.specification import Specification
 from sktorch._types import Array, Rng
 
 if TYPE_CHECKING:
     from sktorch._problem.distribution import SetDistributions
-    from sktorch._problem.likelihood import Likelihood
 
 
 class Problem:
     """Its methods take natural ``values`` (n, d) and the model's ``outputs`` (n, width)."""
 
-    def __init__(self, prior: Prior, likelihood: "Likelihood") -> None:
+    def __init__(self, prior: Prior, likelihood: Specification) -> None:
         self.prior = prior if isinstance(prior, Prior) else Prior(prior)
         self.space, self.data = self.prior._space, likelihood._data
         self.model = Model(
@@ -35,7 +35,8 @@ class Problem:
         self.observed = np.array(True) if self.data is None else ~np.isnan(self.data)
         self.columns = np.flatnonzero(self.observed)
         self.observations = np.zeros(1) if self.data is None else self.data[self.observed]
-        self.log_jacobian = likelihood._log_jacobian
+        self.log_jacobian, self.computed = likelihood._log_jacobian, likelihood._computed
+        self.sources = likelihood._sources
         if clash := set(self.model.derived) & set(self.model.parameters):
             raise ArgumentError(f"derived uses the parameter name {clash.pop()!r}.")
         self.noise: Noise | Levels | Covariances | SetDistributions | None = likelihood._known_noise
@@ -54,6 +55,12 @@ class Problem:
     def keeps_replicates(self) -> bool:
         """Whether particles hold a draw of the data, since a result cannot hold the function."""
         return not isinstance(self.noise, Noise | Levels | None)
+
+    @property
+    def gaps(self) -> Array:
+        """The missing data whose predictions the noise may depend on."""
+        free_form = not isinstance(self.noise, Noise | Levels | Covariances | None)
+        return np.flatnonzero(~self.observed & free_form)
 
     def check_noise(self, values: Array) -> None:
         """Let a faulty noise function fail before the first model call."""
@@ -92,11 +99,11 @@ class Problem:
                     result[k] = here.log_likelihood(residuals[None])[0]
                     held[k] += here.colour(rng.standard_normal(len(residuals))) if rng else 0
         else:
-            predictions, failed = outputs[:, self.columns], self.failed(outputs)
-            predictions[failed] = self.observations
+            predictions, failed = outputs[:, : self.model.n_outputs].copy(), self.failed(outputs)
+            predictions[np.ix_(failed, self.columns)] = self.observations
             result = np.where(failed, -np.inf, noise.log_likelihood(values, predictions))
             if rng:
-                alive, held = np.isfinite(result), np.full(predictions.shape, np.nan)
+                alive, held = np.isfinite(result), np.full((len(values), len(self.columns)), np.nan)
                 if alive.any():
                     held[alive] = noise.replicates(values[alive], predictions[alive], rng)
         return np.where(np.isfinite(result), result + self.log_jacobian, -np.inf), held
@@ -112,7 +119,7 @@ class Problem:
             std = np.median(noise(values), axis=0)
         else:
             for name in ("stddev", "scale"):  # a Cauchy has only the second
-                std = np.median(noise.attribute(name, values, outputs[:, self.columns]), axis=0)
+                std = np.median(noise.attribute(name, values, outputs), axis=0)
                 if np.isfinite(std).all():
                     break
         std = np.broadcast_to(std, len(self.columns))
@@ -125,8 +132,7 @@ class Problem:
         if noise is None:
             return None
         if not isinstance(noise, Noise | Levels | Covariances):
-            predictions = outputs[:, self.columns]
-            mean, std = (noise.attribute(name, values, predictions) for name in ("mean", "stddev"))
+            mean, std = (noise.attribute(name, values, outputs) for name in ("mean", "stddev"))
             if not (np.isfinite(mean).all() and np.isfinite(np.median(std, axis=0)).all()):
                 return None
             residuals = mean - self.observations

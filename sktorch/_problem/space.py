@@ -51,7 +51,7 @@ class Space:
             raise ArgumentError("The prior needs at least one parameter that is not fixed.")
         self.bounds = np.concatenate([block.bounds for block in blocks])
         self._open = np.concatenate([np.broadcast_to(b.open, len(b.bounds)) for b in blocks])
-        self.whole = np.repeat([block.whole for block in blocks], counts)
+        self.whole = np.concatenate([np.broadcast_to(b.whole, len(b.bounds)) for b in blocks])
         self.standard = np.repeat([block.standard for block in blocks], sizes)
         self.gaussian = np.repeat([isinstance(block, Gaussian) for block in blocks], sizes)
         self.discrete = np.repeat([isinstance(block, Discrete) for block in blocks], sizes)
@@ -196,7 +196,7 @@ class Space:
         """For each coordinate, the share of ``points`` at which its quantile function is wrong."""
         shares = np.zeros(self.dim)
         for block, columns, _ in self._blocks:
-            if isinstance(block, Quantile):
+            if isinstance(block, Quantile | Discrete):
                 shares[columns] = block.is_unsound(points[:, columns]).mean(axis=0)
         return shares * ~self.periodic
 

@@ -9,6 +9,7 @@ from sktorch._problem.blocks import Standard, quantile_functions
 from sktorch._types import Array
 
 _TAIL = 1e-300
+_TRUSTED = 1e-9  # a tail; many of SciPy's quantiles go by 1 - q, and so stop at 1e-16
 
 
 class Fixed(Standard):
@@ -41,14 +42,48 @@ class Discrete(Standard):
         self.distribution, self.bounds = distribution, bounds
         self._cdf, self._sf, self._ppf, self._isf = quantile_functions(distribution)
         listed = getattr(getattr(distribution, "dist", distribution), "xk", 0)
+        self._listed = bool(np.ndim(listed))
         self.whole = not (np.any(np.mod(listed, 1)) or np.any(np.mod(distribution.median(), 1)))
 
     def natural(self, v: Array) -> Array:
         tail = np.maximum(special.ndtr(-np.abs(np.nan_to_num(v))), _TAIL)
+        near = tail if self._listed else np.maximum(tail, _TRUSTED)
         x = np.where(
-            v < 0, self._ppf(np.where(v < 0, tail, 0.5)), self._isf(np.where(v < 0, 0.5, tail))
+            v < 0, self._ppf(np.where(v < 0, near, 0.5)), self._isf(np.where(v < 0, 0.5, near))
         )
+        if (far := np.any(tail < near, axis=1)).any():
+            x[far] = self._searched(x[far], np.where(v[far] < 0, -1, 1), tail[far])
         return np.where(np.isfinite(v), x.clip(*self.bounds.T), np.nan)
+
+    def _beyond(self, x: Array, side: Array) -> Array:
+        """The mass further out than ``x``."""
+        return np.where(side < 0, self._cdf(x - 1), self._sf(x))
+
+    def _searched(self, x: Array, side: Array, tail: Array) -> Array:
+        """The first value from ``x`` outward with at most ``tail`` beyond it, by bisection."""
+        short, step = x - side, np.ones(x.shape)
+        for _ in range(53):
+            if not (outside := (self._beyond(x, side) > tail) & (tail < _TRUSTED)).any():
+                break
+            short, x, step = np.where(outside, x, short), x + outside * side * step, 2 * step
+        while (apart := np.abs(x - short) > 1 + 1e-15 * np.abs(x) + 1e-6).any():
+            middle = short + side * np.round(np.abs(x - short) / 2)
+            outside = self._beyond(middle, side) > tail
+            short, x = (
+                np.where(apart & outside, middle, short),
+                np.where(apart & ~outside, middle, x),
+            )
+        return x
+
+    def is_unsound(self, v: Array) -> Array:
+        """Where a value's interval does not have that value's mass, or does not hold ``v``."""
+        tail, side = special.ndtr(-np.abs(v)), np.where(v < 0, -1, 1)
+        if self._listed or not np.any(tail < _TRUSTED):
+            return np.zeros(v.shape, bool)
+        x = self.natural(v)
+        outer, inner = self._beyond(x, side), self._beyond(x - side, side)
+        right = np.isclose(inner - outer, self.distribution.pmf(x), rtol=0.01, atol=0)
+        return (tail < _TRUSTED) & ~(right & (outer <= 1.01 * tail) & (tail <= 1.01 * inner))
 
     def latent(self, x: Array) -> Array:
         """The middle of each value's interval."""

@@ -2,6 +2,11 @@
 
 import re
 from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+
+from sktorch._types import Array
 
 
 class Kind(IntEnum):
@@ -28,11 +33,19 @@ _MISSING = re.compile(r"|n/?a|n\.a\.|null|none|missing|[-?.\u2013\u2014]|--", re
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\.?|\d{4}-\d\d")
 _DAMAGED = re.compile(
     rf"[*#]+|[\d.,+\-_eEdD*]*\d[\d.,+\-_*][\d.,+\-_eEdD*]*|[<>~]\s*{_PLAIN}|\(?[$€£]\s*[+-]?[\d.,]+\)?"
+    rf"|[(\[{{]+{_PLAIN},?|{_PLAIN}[)\]}}]+[,;]?"
     r"|\([\d.,]+\)|[+-]?[\d.,]+\s*[%$€£]|[+-]?\d*[.,]\d+\s*[^\W\d]\S{0,5}"
 )
+_CLOCK = re.compile(r"\d{1,4}[-/.:]\d{1,2}\b.*")
+_SUMS = r"(grand |sub-?)?totals?|sum|mean|average"
+_STATISTICS = rf"{_SUMS}|avg|summe|gesamt|Σ|median|min(imum)?|max(imum)?|std|sd|stdev|count"
+#: The start of a line that may be no row, although its cells are numbers.
+PASSED_OVER = re.compile(rf"^[ \t\"'|]*([#%!]|//|({_STATISTICS})\b)", re.IGNORECASE | re.MULTILINE)
+_FORTRAN = str.maketrans("dD", "ee")
 NAN = float("nan")
 
 
+@lru_cache(1024)
 def read_cell(cell: str, decimal: str | None) -> tuple[float, Kind]:
     if _NUMBER.fullmatch(cell):
         value = float(cell.lower().replace("d", "e").replace("q", "e"))
@@ -62,3 +75,72 @@ def read_cell(cell: str, decimal: str | None) -> tuple[float, Kind]:
 def is_comment(line: str) -> bool:
     bare = line.lstrip('"')
     return bare.startswith(("#", "%", "!", "//")) and not _SPREADSHEET.match(bare)
+
+
+def is_figure(cell: str) -> bool:
+    """A number, even a damaged one, or a date."""
+    return read_cell(cell, None)[1] not in (Kind.MISSING, Kind.LABEL) or bool(
+        _CLOCK.fullmatch(cell)
+    )
+
+
+def is_total(cell: str, numbered: bool) -> bool:
+    """Among ``numbered`` rows, more words mark a row that sums up the others."""
+    return bool(re.fullmatch(rf"({_STATISTICS if numbered else _SUMS})\.?:?", cell, re.IGNORECASE))
+
+
+def sums_up(values: Array) -> bool:
+    """Whether the last row is the sum or the mean of the others."""
+    figures = values[:-1].sum(axis=0), values[:-1].mean(axis=0)
+    return bool(np.isclose(values[-1], figures, rtol=0.01).any())
+
+
+def read_cells(cells: list[str], decimal: str | None) -> tuple[Array, Array]:
+    """As ``read_cell`` gives them, but in bulk where they are ordinary numbers."""
+    cells = [cell.strip() for cell in cells]
+    text = "\n".join(cells)
+    commas = decimal != "." and "," in text and "." not in text
+    plain = (text.replace(",", ".") if commas else text).translate(_FORTRAN).split("\n")
+    values = np.full(len(cells), NAN)
+    if cells and text.isascii() and "_" not in text:
+        try:
+            values[:] = list(map(float, plain))
+        except ValueError:
+            values[:] = [_float(cell) if cell[-1:].isdigit() else NAN for cell in plain]
+    kinds, mark = np.zeros(len(cells), np.uint8), "," if commas else "."
+    if commas:
+        kinds[["," in cell for cell in cells]] = Kind.COMMA
+    if decimal != mark and mark in text:
+        grouped = [c[-4:-3] == mark and c[-3:].isdigit() and c[0] != "0" for c in cells]
+        doubtful = (np.abs(values) >= 1) & (np.abs(values) < 1000) & grouped
+        kinds[doubtful] = Kind.THOUSANDS if commas else Kind.DOTTED
+    for k in np.flatnonzero(np.isnan(values)).tolist():
+        values[k], kinds[k] = read_cell(cells[k].strip("'"), decimal)
+    return values, kinds
+
+
+def _float(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return NAN
+
+
+def first_problem(
+    values: Array, kinds: Array, decimal: str | None, gaps: bool = False
+) -> tuple[int, str] | None:
+    """The first cell that is not clearly one number, given the others, and what is wrong."""
+    present = set(np.flatnonzero(np.bincount(kinds, minlength=1)).tolist())
+    advice = " Leave a missing value empty." * gaps
+    problems = dict.fromkeys((Kind.LABEL, Kind.DAMAGED), f"is not a number.{advice}")
+    if not gaps:
+        problems[Kind.MISSING] = "is not a number."
+    if Kind.COMMA not in present:
+        problems[Kind.THOUSANDS] = 'has a comma that may mark thousands. Set decimal="," or ".".'
+    if present & {Kind.COMMA, Kind.THOUSANDS} or (
+        decimal == ","
+        and not np.any(np.nan_to_num(values[kinds == Kind.NUMBER], posinf=0, neginf=0) % 1)
+    ):
+        problems[Kind.DOTTED] = "has a point that may mark thousands, beside decimal commas."
+    bad = np.flatnonzero(np.isin(kinds, list(problems)))
+    return (int(bad[0]), problems[Kind(kinds[bad[0]])]) if len(bad) else None

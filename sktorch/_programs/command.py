@@ -22,6 +22,8 @@ from sktorch._errors import (
     check_count,
 )
 from sktorch._problem import layout
+from sktorch._problem.data import DataSet
+from sktorch._problem.labels import Axis, Labelled
 from sktorch._problem.model import Model
 from sktorch._programs import processes
 from sktorch._programs.decoding import read_text
@@ -104,6 +106,20 @@ class CommandModel:
         self._shapes: layout.Shapes | None = None
         self._integers: tuple[int, ...] = ()
         self._expected: dict[str, int] = {}
+        self._sets: dict[str, DataSet] = {}  # those whose rows have labels, by their output
+        templates = template.values() if isinstance(template, Mapping) else _listed(template) or ()
+        self._templates = [_existing(one) for one in templates]
+
+    def _sources(self) -> dict[str, Path]:
+        """The files that define the model: the program, a script that it runs, and its inputs."""
+        script = [Path(word) for word in self._command[1:2] if os.path.isabs(word)]
+        own = (
+            Path(self._command[0]),
+            *filter(os.path.isfile, script),
+            *self._templates,
+            *self._files,
+        )
+        return {path.name: path for path in own}
 
     def _bound(self, model: Model, timeout: float | None) -> Self:
         """A copy that knows the parameters' names and the length of the data."""
@@ -124,6 +140,9 @@ class CommandModel:
             bound._expected = sizes
         elif len(self._outputs) == 1:
             bound._expected = dict.fromkeys(self._outputs, model.n_outputs)
+        keys = list(self._outputs) if len(self._outputs) == 1 and not self._named else sizes
+        pairs = zip(keys, model.data.sets, strict=False)
+        bound._sets = {k: p for k, p in pairs if p.axes and p.axes[0].name and p.axes[0].labels}
         try:  # an unknown name, or a field too narrow for anything, fails now
             bound._filled(np.zeros(layout.width(model.parameters)))
         except MachineryError as error:
@@ -206,7 +225,15 @@ class CommandModel:
         self._check_sizes(path.parents[len(self._outputs[key].parts) - 1])
         if self._reader is not None:
             return self._reader(path)
-        return self._readers[key].read(read_text(path), str(path), self._expected.get(key))
+        reader, text = self._readers[key], read_text(path)
+        numbers, part = reader.read(text, str(path), self._expected.get(key)), self._sets.get(key)
+        if part is None or part.axes is None or numbers.size != math.prod(part.shape):
+            return numbers
+        name = str(part.axes[0].name)
+        if (cells := reader.labels(text, str(path), name, part.shape[0])) is None:
+            return numbers
+        axes = [Axis(name, cells, True), *part.axes[1:]]
+        return Labelled(numbers.reshape(part.shape), axes)
 
 
 def _listed(value: Any) -> list[Any] | None:

@@ -1,19 +1,23 @@
 """Reading one table of numbers as programs print it, and refusing what could mean two things."""
 
+import json
 import re
-import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from sktorch._errors import ArgumentError, ArgumentTypeError, ModelOutputError
-from sktorch._programs.cells import Kind
+from sktorch._errors import ArgumentError, ArgumentTypeError, ModelOutputError, TableError
+from sktorch._programs import headers
+from sktorch._programs.cells import Kind, first_problem, is_total, sums_up
+from sktorch._programs.columns import Columns, Request, absent, find_columns
 from sktorch._programs.decoding import tidied
-from sktorch._programs.tables import SEPARATORS, Table, find_tables, read_row, split
+from sktorch._programs.tables import SEPARATORS, Table, find_tables, read_row
 from sktorch._types import Array
 
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+_BANNER = 4  # cells; a longer line of mostly numbers may be a list with its name
 _INTEGER_PAIR = re.compile(r"(^|\s)[+-]?\d+,\d+([eEdD][+-]?\d+)?(\s|$)")
 
 
@@ -44,9 +48,82 @@ class Reader:
         """
         text = tidied(text)
         try:
+            if any(isinstance(column, str) for column in self.columns or ()):
+                found = self._named(text, source, self.columns or (), None, expected)
+                return np.concatenate([table.numbers().ravel() for table in found])
+            whole = None if self.columns or self.table else _from_json(text)
+            if whole is not None and expected in (None, len(whole)):
+                return whole
             return _Reading(self, text, source, expected).numbers()
         except _DecimalCommas:
             return _Reading(replace(self, decimal=","), text, source, expected).numbers()
+        except TableError as error:
+            raise ModelOutputError(str(error)) from None
+
+    def labels(self, text: str, source: str, name: str, rows: int) -> list[Any] | None:
+        """The column ``name`` of the table that has so many ``rows``, if it has that column."""
+        columns = self.columns or ()
+        with suppress(TableError):
+            found = self._named(tidied(text), source, columns, name, rows * (len(columns) or 1))
+            return [label for table in found for label in table.labels()]
+        return None
+
+    def _named(
+        self,
+        text: str,
+        source: str,
+        columns: Sequence[Any],
+        label: str | None,
+        expected: int | None,
+    ) -> list[Columns]:
+        """Mostly one table. Several only if they are pages under the same header."""
+        request = Request(columns, label, self.decimal, self.separator)
+        found, width = list(find_columns(text, request, source)), len(columns) or 1
+        if not found:
+            raise absent(text, request, source)
+        if self.table is not None:
+            if not -len(found) <= self.table < len(found):
+                raise TableError(
+                    f"{source}, line 1: table={self.table}, but there are only {len(found)}."
+                )
+            found = [found[self.table]]
+        for table in found:
+            table.drop_total(None if expected is None else expected // width)
+        if sum(map(len, found)) * width == expected:
+            return found
+        found = [table for table in found if len(table) * width == expected] or found
+        for table in found[:2]:
+            table.numbers()  # a fault within a table explains more than its length does
+        if len(found) > 1:
+            raise TableError(
+                f"{source}, line {found[1].lines[0]}: another table has the same columns. Choose "
+                "one by table, or give a reader."
+            )
+        if expected not in (None, count := len(found[0]) * width):
+            raise _miscounted(source, found[0].lines[0], found[0].lines[-1], count, expected)
+        return found
+
+
+def _miscounted(source: str, first: int, last: int, count: int, expected: Any) -> TableError:
+    return TableError(
+        f"{source}, line {first} to line {last}: {count} numbers, where the data have {expected}. "
+        "If the table has other columns or decimal commas, set columns or decimal."
+    )
+
+
+def _from_json(text: str) -> Array | None:
+    """Its numbers in order, if the whole text is a JSON array or object without gaps."""
+
+    def numbers(node: Any) -> list[float]:
+        if isinstance(node, dict | list):
+            items = node.values() if isinstance(node, dict) else node
+            return [number for item in items for number in numbers(item)]
+        return [] if isinstance(node, str | bool) else [float(node)]
+
+    with suppress(ValueError, TypeError, OverflowError, RecursionError):
+        if re.match(r"\s*[\[{]", text) and (found := numbers(json.loads(text))):
+            return np.array(found)
+    return None
 
 
 class _DecimalCommas(Exception):
@@ -54,9 +131,10 @@ class _DecimalCommas(Exception):
 
 
 class _Reading:
+    """Of a table whose columns have no names, or are not asked for by them."""
+
     def __init__(self, reader: Reader, text: str, source: str, expected: int | None) -> None:
         self.reader, self.text, self.source, self.expected = reader, text, source, expected
-        self.names = [column for column in reader.columns or () if isinstance(column, str)]
 
     def _error(self, line: int, problem: str) -> ModelOutputError:
         return ModelOutputError(f"{self.source}, line {line}: {problem}")
@@ -73,37 +151,24 @@ class _Reading:
         if not tables:
             raise ModelOutputError(f"{self.source}, line 1 onward: no line is a row of numbers.")
         chosen = self._chosen(tables)
-        found = np.concatenate([self._numbers_of(table) for table in chosen])
+        found = self._numbers_of(chosen)
         if self.expected not in (None, len(found)):
-            raise ModelOutputError(
-                f"{self.source}, line {chosen[0].lines[0]} to line {chosen[-1].lines[-1]}: "
-                f"{len(found)} numbers, where the data have {self.expected}. If the table has "
-                "other columns or decimal commas, set columns or decimal."
+            raise _miscounted(
+                self.source, chosen.lines[0], chosen.lines[-1], len(found), self.expected
             )
         return found
 
-    def _chosen(self, tables: list[Table]) -> list[Table]:
-        """Mostly one. Several only if they are pages under the same header."""
-        if self.names:
-            found = [table for table in tables if self._positions(table)]
-            if not found:
-                largest = max(tables, key=lambda table: len(table.kinds))
-                self._check_commas(largest)
-                raise self._error(
-                    largest.lines[0],
-                    f"no header above it has the columns {self.names}, and its width.",
-                )
-        else:
-            # A line or two with words among their numbers are a banner, beside any real table.
-            found = [t for t in tables if not t.labelled or len(t.widths) > 1 or self._fits(t)]
-            found = found or tables
+    def _chosen(self, tables: list[Table]) -> Table:
+        # A line or two with words among their numbers are a banner, beside any real table.
+        found = [t for t in tables if not t.labelled or len(t.widths) > 1 or self._fits(t)]
+        found = found or tables
         if (index := self.reader.table) is not None:
             if not -len(found) <= index < len(found):
                 raise self._error(1, f"table={index}, but there are only {len(found)}.")
-            return [found[index]]
-        if self.names and len(found) > 1 and sum(map(self._count, found)) == self.expected:
-            return found
-        found = self._narrowed(found)
+            return found[index]
+        tables = [table for table in tables if not table.is_log] or tables
+        lists = [t for t in tables if not t.is_banner and t not in found and len(t.kinds) > _BANNER]
+        found = self._narrowed([table for table in found if table in tables] + lists or tables)
         others = found[1:] or [t for t in tables if self._continues(found[0], t)]
         if others:
             first, second = sorted((found[0], others[0]), key=lambda table: table.lines[0])
@@ -115,17 +180,23 @@ class _Reading:
                 f"{self._line(number)[:80]!r} is in the middle of the numbers, or starts another "
                 "table. Choose one by columns or by table, or give a reader.",
             )
-        return found
+        return found[0]
 
     def _narrowed(self, found: list[Table]) -> list[Table]:
         fitting = [table for table in found if self._fits(table)]
         if len(found) > 1 and fitting:
             found = fitting
         plain = [table for table in found if not table.labelled]
-        longest = max((len(table.widths) for table in found if table.labelled), default=0)
-        if plain and (self.expected is None or not fitting) and len(plain[0].widths) >= longest:
+        sizes = [(len(t.widths), self._count(t)) for t in found if t.labelled]
+        if plain and (
+            fitting
+            or all(len(plain[0].widths) >= n or self._count(plain[0]) >= m for n, m in sizes)
+        ):
             return plain
-        return [t for t in found if len(t.widths) > 1 or not t.labelled] or found
+        longest = max((len(t.widths) for t in found if not t.is_prose), default=0)
+        return [
+            t for t in found if not (t.is_banner or (t.is_prose and len(t.widths) < longest))
+        ] or found
 
     def _continues(self, chosen: Table, other: Table) -> bool:
         """Whether ``other`` looks like more of its rows: damaged, or cut off by a stray line."""
@@ -145,11 +216,7 @@ class _Reading:
                 return True
         if other.labelled != chosen.labelled or other.widths[0] != chosen.widths[-1]:
             return False
-        if chosen.labelled and len(other.widths) == 1 and self._fits(chosen):
-            return False  # a banner
-        headed = other.after_text and any(self._headers(other, other.above[:1]))
-        apart = other is first or (headed and (self.expected is None or self._fits(chosen)))
-        return not (self.names and apart)
+        return not (chosen.labelled and len(other.widths) == 1 and self._fits(chosen))  # a banner
 
     def _count(self, table: Table) -> int:
         try:
@@ -160,43 +227,28 @@ class _Reading:
     def _fits(self, table: Table) -> bool:
         return self.expected is not None and self._count(table) == self.expected
 
-    def _headers(self, table: Table, lines: list[str]) -> list[list[str]]:
-        """Each way to read one of ``lines`` as the names of the table's columns."""
-        width, headers = table.widths[-1], []
-        for line in lines:
-            line = re.sub(r"^\s*(#+|%|!|//)", "", line)
-            cuts = [split(line, mark) for mark in SEPARATORS if table.separator in (None, mark)]
-            if table.separator in (None, " ", "\t"):
-                joined = re.sub(r"\s+(?=[(\[])", "\0", line.strip())
-                cuts.append([word.replace("\0", " ") for word in split(joined, " ")])
-                cuts.append([word.strip("\"'") for word in re.split(r"\s{2,}|\t", line.strip())])
-            unnamed = table.kinds[0] == Kind.LABEL  # R writes no name above its row names
-            cuts += [["", *cut] for cut in cuts if unnamed]
-            headers += [cut for cut in cuts if len(cut) == width]
-        return headers
+    def _is_headed(self, table: Table) -> bool:
+        cuts = [cut for line in table.above[:1] for _, cut in headers.cuts(line, None)]
+        return any(table.widths[-1] - len(cut) in (0, table.kinds[0] == Kind.LABEL) for cut in cuts)
 
-    def _positions(self, table: Table) -> list[int] | None:
-        columns = self.reader.columns or ()
-        if not self.names:
-            return [int(column) for column in columns]
-        for spelling in SPELLINGS:
-            for header in self._headers(table, table.above):
-                header = [spelling(name) for name in header]
-                counts = [header.count(spelling(name)) for name in self.names]
-                if min(counts) and max(counts) > 1:
-                    name = self.names[int(np.argmax(counts))]
-                    raise self._error(
-                        table.lines[0], f"two columns are named {name!r}. Count them from 0."
-                    )
-                if min(counts):
-                    return [header.index(spelling(c)) if isinstance(c, str) else c for c in columns]
-        return None
+    def _ends_in_total(self, table: Table) -> bool:
+        """Among named rows it may be a result. The data's length tells, or else its value."""
+        rows, last = len(table.widths), table.last
+        if rows < 3 or last is None or not is_total(last.cells[0], False):
+            return False
+        if self.expected is not None:
+            each = len(self.reader.columns or ()) or len(last.cells) - last.labels
+            return self.expected == (rows - 1) * each
+        return sums_up(np.frombuffer(table.values)[np.cumsum(table.widths) - 1])
 
     def _numbers_of(self, table: Table) -> Array:
         self._check_commas(table)
         values, kinds = np.frombuffer(table.values), np.frombuffer(table.kinds, np.uint8)
         widths, lines = np.frombuffer(table.widths, "i"), np.frombuffer(table.lines, "i")
-        positions = self._positions(table)
+        positions = [int(column) for column in self.reader.columns or ()]
+        if self._ends_in_total(table):
+            values, kinds = values[: -widths[-1]], kinds[: -widths[-1]]
+            widths, lines = widths[:-1], lines[:-1]
         if self._opens_with_a_count(table, bool(positions)):
             values, kinds, widths, lines = (
                 values[widths[0] :],
@@ -213,7 +265,7 @@ class _Reading:
             numbers = (kinds < Kind.MISSING).reshape(by_column.shape).mean(axis=0) >= 0.5
             wanted = np.tile(numbers | by_column.all(axis=0), len(widths))
         self._check_cells(
-            table, kinds, None if wanted.all() else np.flatnonzero(wanted), starts, lines
+            table, values, kinds, None if wanted.all() else np.flatnonzero(wanted), starts, lines
         )
         return values[wanted]
 
@@ -230,7 +282,7 @@ class _Reading:
             )
         places: Array = np.where(np.less(positions, 0), widths[:, None], 0) + positions
         cells = (starts[:, None] + places).ravel()
-        self._check_cells(table, kinds, cells, starts, lines)
+        self._check_cells(table, values, kinds, cells, starts, lines)
         return values[cells]
 
     def _opens_with_a_count(self, table: Table, by_column: bool) -> bool:
@@ -243,26 +295,16 @@ class _Reading:
             return False
         return self.expected == rest if not by_column else width != table.widths[1]
 
-    def _check_cells(
-        self, table: Table, kinds: Array, cells: Array | None, starts: Array, lines: Array
-    ) -> None:
-        used = kinds if cells is None else kinds[cells]
-        present = {Kind(int(kind)) for kind in np.flatnonzero(np.bincount(kinds, minlength=1))}
-        problems = dict.fromkeys((Kind.LABEL, Kind.DAMAGED, Kind.MISSING), "is not a number.")
-        if Kind.COMMA not in present:
-            problems[Kind.THOUSANDS] = (
-                'has a comma that may mark thousands. Set decimal="," or ".".'
-            )
-        if present & {Kind.COMMA, Kind.THOUSANDS}:
-            problems[Kind.DOTTED] = "has a point that may mark thousands, beside decimal commas."
-        bad = np.flatnonzero(np.isin(used, list(problems)))
-        if not len(bad):
+    def _check_cells(self, table: Table, values: Array, kinds: Array, *places: Any) -> None:
+        cells, starts, lines = places
+        used = slice(None) if cells is None else cells
+        if not (bad := first_problem(values[used], kinds[used], self.reader.decimal)):
             return
         cell = bad[0] if cells is None else cells[bad[0]]
         row = np.searchsorted(starts, cell, side="right") - 1
         found = read_row(self._line(lines[row]), self.reader.separator, self.reader.decimal)
         text = found.cells[min(cell - starts[row], len(found.cells) - 1)] if found else ""
-        problem = f"{text[:40]!r} {problems[Kind(used[bad[0]])]}" if text else "a value is missing."
+        problem = f"{text[:40]!r} {bad[1]}" if text else "a value is missing."
         raise self._error(lines[row], problem)
 
     def _check_commas(self, table: Table) -> None:
@@ -272,7 +314,7 @@ class _Reading:
         line = self._line(table.lines[0])
         if table.separator == " ":
             doubtful = Kind.COMMA in table.kinds or Kind.THOUSANDS in table.kinds
-            if not doubtful or self._headers(table, table.above[:1]):
+            if not doubtful or self._is_headed(table):
                 return
             if self.expected is not None and self.expected == len(table.kinds) - table.kinds.count(
                 Kind.LABEL
@@ -287,8 +329,6 @@ class _Reading:
             header = table.above[0].strip() if table.above else ""
             if "," in header:
                 return
-            if self.names and header:
-                raise _DecimalCommas
             padded = any(re.search(r",0\d", s) for s in sample)  # no whole number is written so
             if not padded and not any(re.search(r"\S\s+\S", s) for s in sample):
                 return
@@ -299,15 +339,3 @@ class _Reading:
             f"the commas in {line[:80]!r} may separate numbers or mark decimals. "
             'Set decimal="." or decimal=",".',
         )
-
-
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-#: Of a column's name, the strictest first: "T" and "t" may be two columns.
-SPELLINGS: tuple[Callable[[str], str], ...] = (
-    str,
-    _folded,
-    lambda name: _UNIT.sub("", _folded(name)),
-)

@@ -11,20 +11,23 @@ from array import array
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
-from sktorch._programs.cells import Kind, is_comment, read_cell
+from sktorch._programs.cells import PASSED_OVER, Kind, is_comment, is_figure, is_total, read_cell
 
 SEPARATORS = (";", "|", "\t", ",", " ")  # a line is cut at the first of these that frees a number
 _CHUNK = 1 << 16
 _ABOVE = 6  # lines in which to look for a header
-_TRAILING_COMMENT = re.compile(
+TRAILING_COMMENT = re.compile(
     r"(?<=[\d.nNfF])[\s,;]*(?:(?<!1[.,])#(?!N/A|[A-Z/0]+[!?])|//|\s!|\s%(?=\s*\w)).*"
 )
-_RULE = re.compile(r"[-=_+|:~.\s]{3,}|[,;|\s\"']*")
+RULE = re.compile(r"[-=_+|:~.\s]{3,}|[,;|\s\"']*")
 _ASSIGNMENT = re.compile(r"\s*=\s*|(?<=[A-Za-z_)\]]):(?=[-+.\d])|(?<=[A-Za-z_]\d):(?=[-+.\d]+$)")
 _WORD = re.compile(r"\"[^\"]*\"|'[^']*'|\S+")
+_OPENING = re.compile(r"(?<![\w)\]])(?:(?:np\.)?(?:array|tensor|float\d+|c)\(|[(\[{])")
+_AFTER_CLOSING = re.compile(r"[)\]}]\s*,?\s*[-+.\d]")  # as R's [1] has
 _FORTRAN = str.maketrans("dD", "ee")
 
 
@@ -39,8 +42,14 @@ class Row:
     def labels(self) -> int:
         return self.kinds.count(Kind.LABEL)
 
+    def counts_on(self, last: "Row") -> bool:
+        if self.kinds != last.kinds or not 0 < self.labels == len(self.cells) - 1:
+            return False
+        cells = zip(self.cells, last.cells, self.values, last.values, strict=True)
+        return all(a == b if x != x else x == y + 1 for a, b, x, y in cells)
 
-@dataclass
+
+@dataclass(eq=False)
 class Table:
     """Cells are kept flat and compact, since there may be tens of millions."""
 
@@ -53,8 +62,27 @@ class Table:
     lines: array = field(default_factory=lambda: array("i"))
     last: Row | None = None
     labelled: bool = False
+    numbered: bool = False  #: whether its first row begins with a number or a date
+    counting: bool = False  #: whether each row is the last but for a counter
+
+    @property
+    def is_prose(self) -> bool:
+        """Whether its last line is mostly words."""
+        assert self.last is not None
+        return 2 * self.last.labels >= len(self.last.cells)
+
+    @property
+    def is_banner(self) -> bool:
+        return len(self.widths) == 1 and self.is_prose
+
+    @property
+    def is_log(self) -> bool:
+        """Such as ``step 1 ok``, ``step 2 ok``."""
+        return self.counting and len(self.widths) > 1
 
     def add(self, row: Row, number: int) -> None:
+        self.numbered = self.numbered if self.last else is_figure(row.cells[0])
+        self.counting = self.last is None or (self.counting and row.counts_on(self.last))
         self.values.extend(row.values)
         self.kinds += row.kinds
         self.widths.append(len(row.cells))
@@ -65,9 +93,17 @@ class Table:
     def takes(self, row: Row) -> bool:
         last = self.last
         assert last is not None
+        if self.is_log:
+            return row.counts_on(last)
         marks = {self.separator, row.separator} - {None}
         if len(marks) > 1 and marks != {" ", "\t"}:
             return False
+        if row.labels and last.labels and row.separator == " " and len(self.widths) > 1:
+            sentence = row.labels > last.labels + 1 and row.kinds[-1] > last.kinds[-1]
+            if sentence or (
+                "=" in last.cells and "=" not in row.cells and row.kinds[-1] == Kind.LABEL
+            ):
+                return False
         if bool(row.labels) == bool(last.labels):
             same = len(row.cells) - row.labels == len(last.cells) - last.labels
             return (
@@ -78,8 +114,8 @@ class Table:
         # A row that is mostly numbers, or starts like the others, is a damaged one and not a title.
         labelled = row if row.labels else last
         alike = Kind.LABEL not in (row.kinds[0], last.kinds[0]) and row.separator != " "
-        settled = self.labelled and len(self.widths) > 1
-        damaged = 2 * labelled.labels < len(labelled.cells) or alike or settled
+        settled = self.labelled and len(self.widths) > 1 and (row.labels or last.labels == 1)
+        damaged = 2 * labelled.labels < len(labelled.cells) or alike or bool(settled)
         return len(row.cells) == len(last.cells) and damaged
 
 
@@ -98,6 +134,25 @@ def split(line: str, separator: str) -> list[str]:
     return cells
 
 
+def words(line: str, decimal: str | None) -> list[str]:
+    cells = split(line, " ")
+    return cells if decimal == "," else [part for c in cells for part in _at_commas(c, decimal)]
+
+
+def _unbracketed(line: str) -> str:
+    """A list of numbers as Python, NumPy or R prints it, or one line of such a list."""
+    starts = [opening.start() for opening in islice(_OPENING.finditer(line), 3)]
+    for start in starts or [0] * line.rstrip(" ,").endswith(("]", ")")):
+        head, body = line[:start], line[start:]
+        cells = re.sub(r"[)\]},]", " ", _OPENING.sub(" ", body)).split()
+        lone = re.fullmatch(r"\([^,]*\)", body.strip())  # an uncertainty, or a debt
+        if lone or _AFTER_CLOSING.search(body) or any(map(is_figure, head.split())):
+            break
+        if cells and all(read_cell(cell, ".")[1] < Kind.MISSING for cell in cells):
+            return head + (", " if "," in body and not head.strip() else " ").join(cells)
+    return line
+
+
 def _holds_several(cell: str, separator: str, decimal: str | None) -> bool:
     """Whether it is a row of numbers itself, so that the separator is not the real one."""
     words = cell.split()
@@ -111,14 +166,13 @@ def _holds_several(cell: str, separator: str, decimal: str | None) -> bool:
 
 def read_row(line: str, separator: str | None, decimal: str | None) -> Row | None:
     """None for a line of text."""
-    line = _TRAILING_COMMENT.sub("", line).rstrip()
+    line = _unbracketed(TRAILING_COMMENT.sub("", line).rstrip())
     for mark in [separator] if separator else SEPARATORS:
         if not separator and mark != " " and (mark not in line or mark == decimal):
             continue
-        cells = split(line.lstrip() if mark == "\t" and not separator else line, mark)
-        if mark == " " and decimal != ",":
-            cells = [part for cell in cells for part in _at_commas(cell, decimal)]
-        elif not separator and mark != " " and any(_holds_several(c, mark, decimal) for c in cells):
+        cut = line.lstrip() if mark == "\t" and not separator else line
+        cells = words(cut, decimal) if mark == " " else split(cut, mark)
+        if not separator and mark != " " and any(_holds_several(c, mark, decimal) for c in cells):
             continue
         read = [read_cell(cell, decimal) for cell in cells]
         kinds = bytes(kind for _, kind in read)
@@ -135,10 +189,12 @@ def _at_commas(word: str, decimal: str | None) -> list[str]:
     return parts if separate and all(read_cell(p, ".")[1] < Kind.MISSING for p in parts) else [word]
 
 
-def _chunks(text: str) -> Iterator[str]:
+def chunks(text: str) -> Iterator[str]:
     start = 0
     while start < len(text):
         end = text.find("\n", start + _CHUNK) + 1 or len(text)
+        if text.count('"', start, end) % 2 and (closing := text.find('"', end, end + _CHUNK)) > 0:
+            end = text.find("\n", closing) + 1 or len(text)  # a quoted cell stays in one piece
         yield text[start:end]
         start = end
 
@@ -148,18 +204,20 @@ def find_tables(text: str, separator: str | None, decimal: str | None) -> list[T
     tables: list[Table] = []
     above: deque[str] = deque(maxlen=_ABOVE)
     number, open_ = 0, False
-    for chunk in _chunks(text):
+    for chunk in chunks(text):
         if open_ and _took_chunk(tables[-1], chunk, number):
             number += chunk.count("\n")
             continue
         for line in chunk.removesuffix("\n").split("\n"):
             number += 1
             bare = line.strip()
-            if _RULE.fullmatch(bare):
+            if RULE.fullmatch(bare):
                 continue
             row = None if is_comment(bare) else read_row(line, separator, decimal)
             # Stars are Fortran's overflow among single numbers, and otherwise a rule.
             if not bare.strip("*") and not (open_ and tables[-1].widths[-1] == 1):
+                continue
+            if row and open_ and tables[-1].numbered and is_total(row.cells[0], True):
                 continue
             if row and not (open_ and tables[-1].takes(row)):
                 tables.append(Table(list(above), not open_))
@@ -178,8 +236,10 @@ def _took_chunk(table: Table, chunk: str, number: int) -> bool:
     separator, width = table.separator or " ", len(last.cells)
     numeric = [k for k, kind in enumerate(last.kinds) if kind != Kind.LABEL]
     commas = separator != "," and "," in chunk and not last.labels
+    if table.is_log:
+        return False
     # Whether a point or a comma marks thousands is judged from the rows that are read slowly.
-    if commas and "." in chunk:
+    if (commas and "." in chunk) or (last.labels and PASSED_OVER.search(chunk)):
         return False
     count = (
         len(chunk.split()) - rows if separator == " " and last.labels else chunk.count(separator)

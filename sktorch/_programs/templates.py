@@ -8,7 +8,9 @@ from sktorch._errors import ArgumentError, MachineryError
 from sktorch._programs.decoding import read_text
 
 _FORMAT = r"(?:.?[<>=^])?[-+ ]?#?0?(?P<width>\d{0,3})(?:\.\d{1,2})?(?P<type>[eEfFgGd]?)"
-_ANY_PLACEHOLDER = r"\{\{\s*[^{}\s](?:[^{}\n]|\{[^{}\n]*\})*\}\}"
+# Inner braces are a program's own, as in C's {{1, {2, 3}}}, unless they are part of one word.
+_ANY_PLACEHOLDER = r"\{\{\s*(?:[^{}\s][^{}\n]*|[^{}\s,;]+(?:\{[^{}\s]+\}[^{}\s,;]*)+\s*)\}\}"
+_BRACELESS = r"\{\{\s*[^{}\s][^{}\n]*\}\}"
 
 #: By each name that a placeholder may use: one number, or all the entries of a block.
 Values = Mapping[str, Sequence[float | int]]
@@ -37,7 +39,8 @@ def fill(text: str, values: Values) -> str:
         # Fields of a fixed width need nothing between them.
         return ("" if match["width"] else " ").join(_text(v, match) for v in values[match["name"]])
 
-    return re.sub(f"{known}|{_ANY_PLACEHOLDER}", replacement, text)
+    unknown = _ANY_PLACEHOLDER if "{" in names else _BRACELESS
+    return re.sub(f"{known}|{unknown}", replacement, text)
 
 
 def _text(value: float | int, match: re.Match[str]) -> str:

@@ -58,10 +58,14 @@ def convert(record: Record, groups: dict[str, dict[Any, Array]]) -> Any:
             if np.iscomplexobj(array):  # netCDF has no complex numbers
                 array, own = np.stack([array.real, array.imag], axis=-1), [*own, "part"]
                 coordinates["part"] = np.array(["real", "imag"])
+            notes = {
+                "units": part.get("unit"),
+                "scale": not of_data and record.description.scales.get(key),
+            }
             variables[name] = (
                 [*leading, *own],
                 array,
-                {"units": part["unit"]} if part.get("unit") else {},
+                {kind: text for kind, text in notes.items() if text},
             )
         plain = xarray.Dataset(variables, attrs=attributes)
         return plain.assign_coords(

@@ -159,7 +159,7 @@ def marginals(description: Description, samples: Array, columns: list[int]) -> A
                 label=label,
             )
         axis.set(
-            xlabel=as_text(description.names[k]),
+            xlabel=as_text(description.labels[k]),
             yticks=[],
             xscale="log" if logarithmic else "linear",
         )

@@ -3,14 +3,12 @@
 import base64
 import io
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from sktorch._results import plots, summary
-
-if TYPE_CHECKING:
-    from sktorch._results.result import Result
+from sktorch._core.record import Record
+from sktorch._results import figures, plots, summary
 
 _FOLDED = 16  # rows of estimates; more are behind a click
 _STYLE = """
@@ -47,9 +45,8 @@ def _table(rows: list[list[str]]) -> str:
     return f"<table>{line('th', summary.HEADER)}{''.join(line('td', row) for row in rows)}</table>"
 
 
-def _verdict(result: "Result") -> str:
-    record = result._record
-    if not result.converged:
+def _verdict(record: Record) -> str:
+    if record.doubts:
         advice = [
             "Do not rely on the numbers below. If the run is unfinished, run it again: it "
             "continues."
@@ -58,30 +55,29 @@ def _verdict(result: "Result") -> str:
         advice = ["The samples passed every check, but read these warnings before you use them."]
     else:
         advice = ["The samples passed every check, and can be used."]
-    if not result.exact:
+    if not record.exact:
         advice.append(
-            f"They are the emulator's own: it biases no mean by more than {result.bias_bound:.2g} "
+            f"They are the emulator's own: it biases no mean by more than {record.bias_bound:.2g} "
             "standard deviations. For exact ones, run again without a tolerance."
         )
-    title, kind = ("Converged", "") if result.converged else ("Not converged", " no")
-    warnings = [warning.splitlines()[0] for warning in result.warnings]
+    title, kind = ("Not converged", " no") if record.doubts else ("Converged", "")
+    warnings = [warning.splitlines()[0] for warning in (*record.doubts, *record.notes)]
     return f'<div class="verdict{kind}"><h1>{title}</h1>{_paragraphs(advice + warnings)}</div>'
 
 
-def _estimates(result: "Result") -> str:
-    rows = summary.estimates(result._record, result.derived)
+def _estimates(record: Record) -> str:
+    rows = summary.estimates(record, record.derived)
     more = (
         f"<details><summary>{len(rows) - _FOLDED} more</summary>{_table(rows[_FOLDED:])}</details>"
     )
-    findings = _paragraphs(summary.findings(result._record))
+    findings = _paragraphs(summary.findings(record))
     tables = _table(rows[:_FOLDED]) + more * (len(rows) > _FOLDED)
     return f"{tables}<small>{summary.LEGEND}</small>{findings}"
 
 
-def page(result: "Result") -> str:
-    record, sections = result._record, {}
-    description = record.description
-    if len(result.samples):
+def page(record: Record) -> str:
+    description, samples, sections = record.description, record.samples, {}
+    if len(samples):
         width = summary.against_prior(record)[1]
         # With too many to show, those that the data narrowed most.
         telling = [
@@ -89,22 +85,23 @@ def page(result: "Result") -> str:
             for k in np.argsort(width, kind="stable")
             if description.bounds[k, 0] < description.bounds[k, 1]
         ]
-        sections["Estimates"] = _estimates(result)
-        figure = plots.marginals(
-            description, description.unwrapped(result.samples), sorted(telling[:12])
-        )
+        sections["Estimates"] = _estimates(record)
+        figure = plots.marginals(description, description.unwrapped(samples), sorted(telling[:12]))
         chosen = "<small>The parameters that the data narrowed most.</small>"
         sections["Prior and posterior"] = _image(figure, "Marginals") + chosen * (len(telling) > 12)
-        if len(result.samples) > 8:
-            figure = result.plot_corner([result.names[k] for k in sorted(telling[:5])])
+        if len(samples) > 8:
+            shown = {description.names[k]: samples[:, k] for k in sorted(telling[:5])}
+            figure = figures.corner(record, shown, {})
             sections["Correlations"] = _image(figure, "Corner plot") + chosen * (len(telling) > 5)
         if description.data is not None:
-            sections["Fit and residuals"] = _image(result.plot_predictive(), "Data and predictions")
-    progress = _image(result.plot_progress(), "Progress") if result.history else ""
+            sections["Fit and residuals"] = _image(
+                figures.predictive(record), "Data and predictions"
+            )
+    progress = _image(plots.progress(record.history), "Progress") if record.history else ""
     sections["Cost"] = _paragraphs(summary.overview(record)[1:]) + progress
     body = "".join(f"<h2>{title}</h2>{content}" for title, content in sections.items())
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>sktorch report</title>'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<style>{_STYLE}</style>{_verdict(result)}{body}</html>"
+        f"<style>{_STYLE}</style>{_verdict(record)}{body}</html>"
     )

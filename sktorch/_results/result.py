@@ -14,7 +14,7 @@ from sktorch._errors import ArgumentError, UnknownNameError
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._problem import layout
 from sktorch._problem.data import split
-from sktorch._results import inference_data, plots, summary
+from sktorch._results import figures, inference_data, plots, summary
 from sktorch._results.report import page
 from sktorch._storage.results import load_record, save_record
 from sktorch._types import Array, Plain
@@ -30,7 +30,7 @@ class Result:
         #: The label of each column of ``samples``.
         self.names: list[str] = record.description.names
         #: At each sample, ``(n,)``, with the Gaussian's normalizing constant.
-        self.log_likelihood: Array = np.concatenate([[], *(d.log_likelihood for d in record.draws)])
+        self.log_likelihood: Array = record.log_likelihood
         #: Each parameter's effective sample size, ``(d,)``; NaN if the run made no checks.
         self.ess: Array = record.ess
         #: The log of the marginal likelihood; NaN where no valid estimate exists.
@@ -67,23 +67,13 @@ class Result:
         description = self._record.description
         if description.data is None:
             return None
-        parts = split(description.data_sets, self._flat_predictions)
+        parts = split(description.data_sets, self._record.predictions)
         return parts.get(None, parts)
-
-    @property
-    def _flat_predictions(self) -> Array:
-        size = np.size(self._record.description.data)  # type: ignore[arg-type]
-        return np.concatenate(
-            [np.empty((0, size)), *(d.outputs[:, :size] for d in self._record.draws)]
-        )
 
     @cached_property
     def derived(self) -> dict[str, Array]:
         """The model's derived quantities at each sample, by name."""
-        shapes = self._record.description.derived
-        width = layout.width(shapes)
-        blocks = [d.outputs[:, d.outputs.shape[1] - width :] for d in self._record.draws]
-        return layout.split(shapes, np.concatenate([np.empty((0, width)), *blocks]))
+        return self._record.derived
 
     @property
     def best(self) -> dict[str, Any]:
@@ -126,11 +116,7 @@ class Result:
             shown = layout.representatives(description.parameters, 8 + np.sum(~free).item())
             names = [self.names[k] for k in shown if free[k]][:8]
         chosen = {name: self[name] for name in ([names] if isinstance(names, str) else names)}
-        labels = layout.labels({name: array.shape[1:] for name, array in chosen.items()})
-        table = np.hstack([array.reshape(len(array), -1) for array in chosen.values()])
-        unwrapped = dict(zip(self.names, description.unwrapped(self.samples).T, strict=True))
-        columns = [unwrapped.get(label, c) for label, c in zip(labels, table.T, strict=True)]
-        return plots.corner(np.column_stack(columns), labels, options)
+        return figures.corner(self._record, chosen, options)
 
     @own_arithmetic
     def plot_predictive(self, x: Any = None) -> Any:
@@ -140,14 +126,7 @@ class Result:
         the data's own labels.
         """
         self._require_samples()
-        description = self._record.description
-        if description.data is None:
-            raise ArgumentError("A plain log-likelihood has no data to predict.")
-        replicated = replicated_data(description, self._record.draws)
-        arrays = description.data.ravel(), self._flat_predictions, replicated
-        return plots.predictive(
-            description.data_sets, [split(description.data_sets, a) for a in arrays], x
-        )
+        return figures.predictive(self._record, x)
 
     @own_arithmetic
     def plot_progress(self) -> Any:
@@ -171,14 +150,14 @@ class Result:
         }
         if description.data is not None:
             replicated = replicated_data(description, self._record.draws)
-            groups["predictions"] = split(description.data_sets, self._flat_predictions)
+            groups["predictions"] = split(description.data_sets, self._record.predictions)
             groups["posterior_predictive"] = split(description.data_sets, replicated)
         return inference_data.convert(self._record, groups)
 
     @own_arithmetic
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the verdict, estimates, figures and cost."""
-        Path(path).expanduser().write_text(page(self), encoding="utf-8")
+        Path(path).expanduser().write_text(page(self._record), encoding="utf-8")
 
     def _require_samples(self) -> None:
         if not len(self.samples):

@@ -8,6 +8,7 @@ import numpy as np
 from sktorch._core.record import Record
 from sktorch._diagnostics.predictive import misfits
 from sktorch._problem import layout
+from sktorch._problem.data import datum_name
 from sktorch._types import Array
 
 _NARROWED, _SHIFTED = 0.8, 0.5  # beyond what chance does to a few hundred samples
@@ -72,12 +73,21 @@ def _emulator(record: Record) -> list[str]:
     if not record.exact:
         return [
             f"{line}; it biases no mean by more than {record.bias_bound:.2g} standard deviations",
-            "These are the emulator's own samples: predictions are emulated, derived quantities "
-            "missing",
+            "These are the emulator's own samples, with its predictions and derived quantities",
+            *_unlearned(record),
         ]
     if "acceptance" in rows[-1]:
         return [f"{line}, exact acceptance {rows[-1]['acceptance']:.0%}"]
     return [f"{line} at beta = {rows[-1]['beta']:.3g}, with no exact stage"]
+
+
+def _unlearned(record: Record) -> list[str]:
+    description = record.description
+    gaps = np.flatnonzero(np.isnan(record.predictions[0]))
+    names = [datum_name(description.data_sets, k) for k in gaps.tolist()]
+    values = np.hstack([[], *(np.ravel(array[0]) for array in record.derived.values())])
+    names += np.array(layout.labels(description.derived), str)[np.isnan(values)].tolist()
+    return [f"It could not learn these, which are NaN: {_listed(np.array(names))}"] * bool(names)
 
 
 def _origins(record: Record) -> list[str]:
@@ -103,7 +113,7 @@ def findings(record: Record) -> list[str]:
     """What the data said, once the run has reached the posterior."""
     if record.beta < 1:
         return []
-    (shift, width), names = against_prior(record), np.array(record.description.names)
+    (shift, width), names = against_prior(record), np.array(record.description.labels)
     informed = (width < _NARROWED) | (np.abs(shift) > _SHIFTED)
     lines = [
         f"{title} by the data: {_listed(names[chosen])}"
@@ -150,7 +160,7 @@ def estimates(record: Record, derived: dict[str, Array]) -> list[list[str]]:
             *([f"{s:+.2f}", f"{w:.2g}"] if np.isfinite(w) else "--"),
         ]
         for name, column, ess, s, w in zip(
-            description.names, samples.T, record.ess, shift, width, strict=True
+            description.labels, samples.T, record.ess, shift, width, strict=True
         )
     ]
     columns = [c for values in derived.values() for c in values.reshape(len(samples), -1).T]

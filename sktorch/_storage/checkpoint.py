@@ -1,5 +1,6 @@
 """A run on disk: what problem it is, its state, and the outputs so far for its pending batch."""
 
+import itertools
 import sqlite3
 import time
 import uuid
@@ -166,6 +167,16 @@ class Checkpoint:
             if outcome is not None and len(rows):
                 transaction.put(f"outputs {now.count:09d}", _part(outcome, rows))
         self._saved, self._due = now, start + _INTERVAL
+
+
+def set_aside(path: Path) -> Path:
+    """Rename a checkpoint that no run is using, with the journal of an interrupted write."""
+    names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
+    free = next(name for name in names if not name.exists())
+    with Checkpoint(path).locked():
+        with suppress(FileNotFoundError):
+            Path(f"{path}-journal").rename(f"{free}-journal")
+        return path.rename(free)
 
 
 def _part(outcome: Outcome, rows: Array) -> Plain:

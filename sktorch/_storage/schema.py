@@ -52,22 +52,22 @@ RECORDS = {
     "Frame": Stored(Frame, "centre scale turn=rotation"),
     "Ensemble": Stored(Ensemble, "points values log_prior log_likelihood outputs noise"),
     "Batch": Stored(Batch, "points values log_prior log_ratio"),
-    "Tally": Stored(Tally, "calls rounds failures example seconds drawn ascents"),
+    "Tally": Stored(Tally, "calls rounds failures example seconds drawn ascents repeats"),
     "Description": Stored(
         Description,
         "parameters derived data noise bounds periodic prior_quantiles replicates sets owners "
-        "log_mass_error n_reused n_starts prior_draws",
+        "log_mass_error n_reused n_starts prior_draws whole scales",
     ),
     "Record": Stored(
         Record,
         "description draws ess log_evidence log_evidence_error beta doubts notes history tally "
-        "exact bias_bound calls best",
+        "exact bias_bound calls best log_prior",
     ),
     "State": Stored(
         State,
         "entropy frame phase n_effective tolerance absorbed turns pending halted unresolved "
         "revisited spread "
-        "calls best best_density best_log_likelihood history notes tally",
+        "calls best best_density best_log_likelihood history notes tally log_prior",
     ),
     "Bridge": Stored(Bridge, "steps at_posterior at_proposals offset offset_error"),
     "Chain": Stored(
@@ -93,7 +93,7 @@ RECORDS = {
     "Dynamics": Stored(
         Dynamics, "axes=factor step_size jumps separated width lift kind other_size"
     ),
-    "Residuals": Stored(Residuals, "std groups basis owners sensitivity knots bounded"),
+    "Residuals": Stored(Residuals, "std groups basis owners sensitivity knots bounded gaps"),
     "LogLikelihood": Stored(LogLikelihood, "centre whiten top beta depth slope curvature bounded"),
     "Doubt": Stored(Doubt, "nats typical axes kept sensitivity anchor heat"),
     "Edge": Stored(Edge, "slopes offsets log_rest"),

@@ -1,5 +1,6 @@
 """Telling whether a checkpoint belongs to this problem, on a machine that may round differently."""
 
+import warnings
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from sktorch._core.setup import Setup
-from sktorch._errors import CheckpointError
+from sktorch._errors import ChangedProblemError, SktorchWarning
 from sktorch._problem.noise import Noise
 from sktorch._problem.noise_functions import Levels
 from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
+from sktorch._storage.sources import COMPILED
 from sktorch._types import Array, Plain
 
 _PARTS = ("emulator", "preconditioner", "mover", "kernel")
@@ -63,17 +65,16 @@ def _settings(part: Any) -> Plain:
 
 
 def check_signature(setup: Setup, saved: Plain, path: Path) -> None:
-    def refuse(what: str, detail: str = "") -> CheckpointError:
-        return CheckpointError(
-            f"{path} holds a run with a different {what}{detail}. It was left as it is: "
-            "restore the original, or choose another checkpoint file."
-        )
+    def refuse(what: str, detail: str = "") -> ChangedProblemError:
+        return ChangedProblemError(f"{path} holds a run with a different {what}{detail}.")
 
     if saved["points"].shape[1] != setup.problem.space.dim:
         raise refuse("prior", f", of {saved['points'].shape[1]} free parameters")
     current = sign(setup, saved["points"], saved["frame"])["compared"]
     for what, old in saved["compared"].items():
         new = current[what]
+        if what == "prior" and len(old) == len(new):
+            old = _turned(setup.problem, old)
         if isinstance(old, list):
             if len(old) != len(new) or not all(map(_close, old, new)):
                 raise refuse(what)
@@ -82,6 +83,30 @@ def check_signature(setup: Setup, saved: Plain, path: Path) -> None:
                 raise refuse(what, f": {old}, not {new}")
         elif old != new:
             raise refuse(what, f": {str(old)[:200]}, not {str(new)[:200]}")
+
+
+def _turned(problem: Problem, columns: list[Array]) -> list[Array]:
+    """Format 2 left the angles of ``Prior.from_samples`` outside their bounds."""
+    columns, space = list(columns), problem.space
+    for k in np.flatnonzero(space.angles):
+        low, high = space.bounds[k]
+        columns[k] = columns[k] - (high - low) * np.floor((columns[k] - low) / (high - low))
+    return columns
+
+
+def check_sources(saved: dict[str, str], now: dict[str, str], path: Path) -> None:
+    """A program may be compiled anew on another machine, so there the repeated call decides."""
+    for name in sorted(saved.keys() & now.keys()):
+        if saved[name] == now[name]:
+            continue
+        if not now[name].startswith(COMPILED):
+            raise ChangedProblemError(f"{path} holds a run from before {name} was changed.")
+        warnings.warn(
+            f"{name} is not the build with which {path} began. The run goes on if a repeated call "
+            "agrees. If the model itself was changed, start afresh.",
+            SktorchWarning,
+            stacklevel=5,
+        )
 
 
 def _close(old: Array, new: Array) -> bool:

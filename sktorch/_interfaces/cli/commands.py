@@ -3,6 +3,7 @@
 import sys
 import time
 import warnings
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,36 @@ import click
 import numpy as np
 
 import sktorch
-from sktorch._errors import ArgumentError, import_extra
+from sktorch._errors import ArgumentError, ChangedProblemError, import_extra
 from sktorch._evaluation.choice import evaluate
 from sktorch._interfaces.cli import example, exports
 from sktorch._interfaces.cli.project import Project, read_project
 from sktorch._problem.data import datum_name
 from sktorch._progress import duration, expected_calls
+from sktorch._settings import LIMITS
+from sktorch._storage.checkpoint import set_aside
 
 FAILED, NOT_CONVERGED, STOPPED = 1, 3, 75  # click gives 2 for bad usage; 75 means "try again"
 _SHOWN = 12  # data
 _FILE = click.Path(dir_okay=False, path_type=Path)
+_SOLVER = {
+    "rtol": (float, "For PEtab: the solver's relative tolerance."),
+    "atol": (float, "For PEtab: its absolute tolerance."),
+    "max_step": (float, "For PEtab: its largest step."),
+}
+_WAYS_ON = (
+    "Undo the change, or start afresh with: sktorch run --fresh. If the model's outputs are as "
+    "before, sktorch run --reuse also keeps its calls."
+)
+
+
+def _options(table: Mapping[str, tuple[type, str]]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for name, (kind, meaning) in reversed(list(table.items())):
+            command = click.option(f"--{name.replace('_', '-')}", type=kind, help=meaning)(command)
+        return command
+
+    return decorate
 
 
 class _Commands(click.Group):
@@ -33,6 +54,10 @@ class _Commands(click.Group):
             )
             try:
                 return super().invoke(ctx)
+            except ChangedProblemError as error:
+                raise click.ClickException(
+                    str(ChangedProblemError(error.change, _WAYS_ON))
+                ) from error
             except (sktorch.SktorchError, OSError) as error:
                 raise click.ClickException(str(error)) from error
 
@@ -57,9 +82,10 @@ def init(folder: Path) -> None:
 
 @main.command()
 @click.argument("file", type=_FILE)
-def check(file: Path) -> None:
+@_options(_SOLVER)
+def check(file: Path, **solver: Any) -> None:
     """Validate a project, make one model call, and estimate the run's cost."""
-    project = read_project(file)
+    project = read_project(file, **{k: v for k, v in solver.items() if v is not None})
     sampler = sktorch.Sampler(project.prior, project.likelihood, **project.options)
     sampler.tolerance = project.limits.get("tolerance")
     setup = sampler._run.setup
@@ -94,12 +120,12 @@ def check(file: Path) -> None:
 @click.option("--scheduler", help="The address of a Dask scheduler, in place of --workers.")
 @click.option("--checkpoint", type=_FILE, help="By default, FILE with the ending .db.")
 @click.option("--emulator/--no-emulator", default=None, help="It is on by default.")
-@click.option("--tolerance", type=float, help="Accept a bias of so many standard deviations.")
-@click.option("--n-effective", type=int, help="Effective samples for every parameter.")
-@click.option("--max-calls", type=int, help="Stop before the whole run passes this.")
-@click.option("--max-time", type=float, help="Stop after so many seconds.")
+@_options(LIMITS)
+@_options(_SOLVER)
 @click.option("--seed", type=int)
-def run(file: Path, **flags: Any) -> None:
+@click.option("--fresh", is_flag=True, help="Start again. The old run is kept under another name.")
+@click.option("--reuse", is_flag=True, help="As --fresh, but learn from the old run's calls.")
+def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
     """Run or resume a project, or a PEtab problem's YAML file.
 
     \b
@@ -109,7 +135,15 @@ def run(file: Path, **flags: Any) -> None:
       3   ended without converging
       1   failed
     """
-    project = _overridden(read_project(file), {k: v for k, v in flags.items() if v is not None})
+    flags = {name: value for name, value in flags.items() if value is not None}
+    solver = {name: flags.pop(name) for name in _SOLVER if name in flags}
+    project = _overridden(read_project(file, **solver), flags)
+    if (fresh or reuse) and project.checkpoint.exists():
+        if reuse and not project.options["emulator"]:
+            raise ArgumentError("Only the emulator can learn from old calls: use --fresh.")
+        old = set_aside(project.checkpoint)
+        click.echo(f"The old run is kept as {old}")
+        project.options |= {"reuse": old} if reuse else {}
     with ExitStack() as stack:
         pool = project.workers
         if project.scheduler:
@@ -164,8 +198,7 @@ def status(run: Path) -> None:
 )
 def export(run: Path, kind: str | None, output: Path | None) -> None:
     """Write a run's samples as CSV, netCDF or a GetDist chain."""
-    endings = {ending: name for name, (ending, _) in exports.FORMATS.items()}
-    ending, write = exports.FORMATS[kind or endings.get(output.suffix if output else "", "csv")]
+    ending, write = exports.FORMATS[kind or exports.format_of(output)]
     output = output or run.with_name(f"{run.stem}-samples{ending}")
     click.echo(f"Wrote {write(_loaded(run, output), output)}")
 

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ def _columns(result: Result) -> tuple[list[str], Array]:
         raise ArgumentError("The run has no samples yet.")
     derived = [array.reshape(len(array), -1) for array in result.derived.values()]
     labels = layout.labels({name: array.shape[1:] for name, array in result.derived.items()})
-    return [*result.names, *labels], np.hstack([result.samples, *derived])
+    return [*result._record.description.labels, *labels], np.hstack([result.samples, *derived])
 
 
 def _inert(name: str) -> str:
@@ -39,29 +40,64 @@ def to_netcdf(result: Result, path: Path) -> Path:
     return path
 
 
+def _getdist_names(labels: list[str]) -> list[str]:
+    """GetDist allows no spaces or wildcards. No name may pass for another's, as k would for k'."""
+    names = {label: label for label in labels if re.fullmatch(r"\w+", label, re.ASCII)}
+    for label in labels:
+        if re.fullmatch(r"\w[ -~]*[\w)\]]", label, re.ASCII) and "'" not in label:
+            name = re.sub(r"\W+", "_", label, flags=re.ASCII).strip("_")
+        else:
+            name = re.sub(r"[\s*?#]", "_", label)
+        while label not in names and name in names.values():
+            name += f"_{labels.index(label)}"
+        names.setdefault(label, name)
+    return [names[label] for label in labels]
+
+
 def to_getdist(result: Result, path: Path) -> Path:
-    """A chain, with names and ranges beside it. Its second column is minus the log-likelihood."""
+    """A chain, with names and ranges beside it. Its second column is minus the log posterior."""
     labels, table = _columns(result)
-    root, names = path.with_suffix("") if path.suffix == ".txt" else path, list[str]()
-    for label in labels:  # GetDist's names are words
-        name = re.sub(r"\W+", "_", label, flags=re.ASCII).strip("_") or "p"
-        names.append(f"{name}_{len(names)}" if name in names else name)
-    np.savetxt(f"{root}.txt", np.column_stack([np.ones(len(table)), -result.log_likelihood, table]))
+    known = np.isfinite(table).all(axis=0)
+    labels, table = np.array(labels)[known].tolist(), table[:, known]
+    root, names = path.with_suffix("") if path.suffix == ".txt" else path, _getdist_names(labels)
+    if (log_prior := result._record.log_prior) is None:
+        warnings.warn(
+            "Only a run finished by this release holds the prior's density, so the chain's second "
+            "column is zero. Means and contours are right, but not GetDist's best fit.",
+            stacklevel=1,
+        )
+    posterior = np.zeros(len(table)) if log_prior is None else log_prior + result.log_likelihood
+    np.savetxt(f"{root}.txt", np.column_stack([np.ones(len(table)), -posterior, table]))
     stars = ["*" * (k >= len(result.names)) for k in range(len(names))]
     lines = [
         f"{name}{star}\t{name.replace('_', chr(92) + '_')}\n"
         for name, star in zip(names, stars, strict=True)
     ]
-    Path(f"{root}.paramnames").write_text("".join(lines))
+    Path(f"{root}.paramnames").write_text("".join(lines), encoding="utf-8")
     ends = [
         [repr(end) if np.isfinite(end) else "N" for end in pair]
         for pair in result._record.description.bounds.tolist()
     ]
     Path(f"{root}.ranges").write_text(
-        "".join(f"{n} {' '.join(e)}\n" for n, e in zip(names, ends, strict=False))
+        "".join(f"{n} {' '.join(e)}\n" for n, e in zip(names, ends, strict=False)),
+        encoding="utf-8",
     )
     return Path(f"{root}.txt")
 
 
 #: By name: the usual ending, and the writer.
 FORMATS = {"csv": (".csv", to_csv), "netcdf": (".nc", to_netcdf), "getdist": (".txt", to_getdist)}
+_FOREIGN = re.compile(
+    r"\.(xls[xmb]?|ods|tsv|tab|json|ya?ml|toml|xml|html?|pdf|parquet|feather|arrow|h5|hdf5?|zarr"
+    r"|np[yz]|pkl|pickle|mat|rds|rdata|fits|sqlite|gz|bz2|xz|zip|nc4|cdf|dta|sav|png|docx?)"
+)
+
+
+def format_of(output: Path | None) -> str:
+    """By the file's ending, which must not promise a format that we do not write."""
+    ending = output.suffix.lower() if output else ""
+    if _FOREIGN.fullmatch(ending):
+        raise ArgumentError(
+            f"sktorch writes no {ending} files. Use .csv, which spreadsheets open, .nc or .txt."
+        )
+    return next((name for name, (own, _) in FORMATS.items() if own == ending), "csv")

@@ -28,6 +28,7 @@ FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "beta": (("a", "b"), lambda a, b: stats.beta(a, b)),
     "integer": (("low", "high"), lambda low, high: stats.randint(low, high + 1)),
 }
+_MAX_SIZE = 100_000
 _POSITIVE = ("std", "median", "sigma", "scale", "shape", "a", "b")
 
 
@@ -62,4 +63,6 @@ def _distribution(entry: Section) -> Any:
     if not arguments.get("low", -np.inf) < arguments.get("high", np.inf):
         raise entry.error("high", f"expected a number above low = {arguments['low']}.")
     size = entry.get("size", int)
+    if size is not None and size > _MAX_SIZE:
+        raise entry.error("size", f"expected at most {_MAX_SIZE:,}, got {size:,}.")
     return make(**arguments) if size is None else (make(**arguments), size)

@@ -18,6 +18,7 @@ from sktorch._interfaces.cli.priors import read_prior
 from sktorch._interfaces.cli.sections import NUMBER, Section, nearest
 from sktorch._problem.labels import Axis
 from sktorch._programs.decoding import read_text
+from sktorch._settings import LIMITS
 
 _MAX_BYTES = 1_000_000
 _SAMPLER = {
@@ -27,7 +28,6 @@ _SAMPLER = {
     "search": (int,),
     "start": (dict,),
 }
-_LIMITS = {"n_effective": NUMBER, "tolerance": NUMBER, "max_calls": NUMBER, "max_time": NUMBER}
 _PROGRAM = {
     "input": (str, list),
     "output": (str, list, dict),
@@ -36,6 +36,7 @@ _PROGRAM = {
     "separator": (str,),
     "table": (int,),
     "env": (dict,),
+    "max_output_bytes": NUMBER,
 }
 _DATA = ("file", "column", "labels", "decimal", "noise_std", "noise_column", "noise", "dof")
 _NOISE = ("normal", "student", "laplace", "poisson")
@@ -52,11 +53,16 @@ class Project:
     scheduler: str | None = None
 
 
-def read_project(path: Path) -> Project:
+def read_project(path: Path, **solver: Any) -> Project:
+    """``solver`` has options of ``from_petab``."""
     if not path.is_file():
         raise ArgumentError(f"There is no file {path}.")
     if path.suffix.lower() in (".yaml", ".yml"):
-        return Project(*sktorch.from_petab(path), path.with_suffix(".db"), {"emulator": True})
+        return Project(
+            *sktorch.from_petab(path, **solver), path.with_suffix(".db"), {"emulator": True}
+        )
+    if solver:
+        raise ArgumentError(f"--{next(iter(solver)).replace('_', '-')} is only for PEtab problems.")
     if path.stat().st_size > _MAX_BYTES:
         raise ArgumentError(f"{path} is too large to be a project file.")
     try:
@@ -70,7 +76,7 @@ def read_project(path: Path) -> Project:
 
 def _project(root: Section, path: Path) -> Project:
     folder = path.absolute().parent
-    run = root.section("run", [*_SAMPLER, *_LIMITS, "reuse", "workers", "scheduler", "checkpoint"])
+    run = root.section("run", [*_SAMPLER, *LIMITS, "reuse", "workers", "scheduler", "checkpoint"])
     model = root.section(
         "model",
         ["command", "function", "template", "files", "workdir", "timeout", "on_error", *_PROGRAM],
@@ -92,17 +98,26 @@ def _project(root: Section, path: Path) -> Project:
             **noise,
         )
     likelihood._layout = likelihood._layout.labelled(labels)
+    source = getattr(sys.modules.get(getattr(forward, "__module__", "")), "__file__", None)
+    if "function" in model.entries and source and Path(source).is_relative_to(folder):
+        likelihood._sources = {Path(source).name: Path(source)}
     options = {"emulator": True} | _present(run, _SAMPLER)
     if reuse := run.get("reuse", str, list):
         options["reuse"] = [
             folder / str(one) for one in ([reuse] if isinstance(reuse, str) else reuse)
         ]
-    for key in (*_LIMITS, "workers"):
+    for key in (*LIMITS, "workers"):
         _positive(run, key)
     checkpoint = folder / run.get("checkpoint", str, default=path.with_suffix(".db").name)
     workers, scheduler = run.get("workers", int), run.get("scheduler", str)
     return Project(
-        prior, likelihood, checkpoint, options, _present(run, _LIMITS), workers, scheduler
+        prior,
+        likelihood,
+        checkpoint,
+        options,
+        _present(run, dict.fromkeys(LIMITS, NUMBER)),
+        workers,
+        scheduler,
     )
 
 
@@ -154,23 +169,19 @@ def _data_set(section: Section, prior: sktorch.Prior, folder: Path) -> tuple[Any
         _positive(section, "noise_std")
     path = folder / section.get("file", str, required=True)
     with section.naming("file"):
-        file = read_data_file(path, [*columns, *filter(None, (label, errors))], decimal)
-        values = np.column_stack([file.numbers(column) for column in columns])
-        level = file.numbers(errors)[:, None] if errors else level
-    axes = [Axis(label, _labels(file, label) if label else None), Axis("column", columns)]
+        file = read_data_file(path, [*columns, *filter(None, [errors])], label, decimal)
+        values, rest = np.hsplit(file.numbers(), [len(columns)])
+    level = rest if errors else level
+    axes = [
+        Axis(label, file.labels() if label else None),
+        Axis("column", columns),
+    ]
     if len(columns) == 1:
         values, level, axes = values[:, 0], level[:, 0] if errors else level, axes[:1]
     if family == "normal":
         return values, "noise_std", level, axes
     dof = _positive(section, "dof") or 4
     return values, "noise", _Distribution(family, level, dof), axes
-
-
-def _labels(file: Any, column: str) -> list[Any]:
-    try:
-        return list(file.numbers(column).tolist())
-    except ArgumentError:
-        return list(file.text(column))
 
 
 @dataclass(frozen=True, eq=False)

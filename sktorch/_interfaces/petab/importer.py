@@ -13,20 +13,37 @@ import numpy as np
 from sktorch._errors import ArgumentError, import_extra
 from sktorch._interfaces.petab.measurements import Measurements
 from sktorch._interfaces.petab.priors import SCALES, distribution, log_slope
-from sktorch._problem.likelihood import Likelihood
+from sktorch._interfaces.petab.simulator import Solver
+from sktorch._likelihood import Likelihood
 from sktorch._problem.prior import Prior
 from sktorch._types import Array
 
 
-def from_petab(path: str | os.PathLike[str]) -> tuple[Prior, Likelihood]:
+def from_petab(
+    path: str | os.PathLike[str],
+    *,
+    rtol: float = 1e-8,
+    atol: float | None = None,
+    max_step: float | None = None,
+    max_steps: int = 20_000,
+) -> tuple[Prior, Likelihood]:
     """The prior and the likelihood of a PEtab problem of format 1, from its YAML file.
 
     The parameters are the estimated ones, in the table's order and on their ``parameterScale``.
     Data and predictions are on the scale of ``observableTransformation``, and the log-likelihood is
     PEtab's ``llh``. A point at which the solver fails has zero likelihood.
+
+    Args:
+        path: The YAML file.
+        rtol: The solver's relative tolerance.
+        atol: Its absolute tolerance, in the model's units. By default it follows each state's size.
+        max_step: Its largest step. By default there is none, unless time enters the equations
+            other than by a switch.
+        max_steps: The most steps that it may take from one measurement to the next.
     """
-    problem = _read(Path(path).expanduser())
-    measurements = Measurements(problem)
+    path, solver = Path(path).expanduser(), Solver(rtol, atol, max_step, max_steps)
+    problem = _read(path)
+    measurements = Measurements(problem, solver)
     if not measurements.estimated:
         raise ArgumentError(f"{path} marks no parameter to estimate.")
     try:
@@ -36,8 +53,17 @@ def from_petab(path: str | os.PathLike[str]) -> tuple[Prior, Likelihood]:
     rows = problem.parameter_df.loc[measurements.estimated].iterrows()
     prior = Prior({name: distribution(name, row) for name, row in rows})
     likelihood = _likelihood(measurements)
-    likelihood._log_jacobian = _log_jacobian(measurements)
+    likelihood._log_jacobian, likelihood._sources = _log_jacobian(measurements), _sources(path)
+    scales = problem.parameter_df.loc[measurements.estimated, "parameterScale"]
+    prior._scales = {name: scale for name, scale in scales.items() if scale != "lin"}
     return prior, likelihood
+
+
+def _sources(path: Path) -> dict[str, Path]:
+    """The files that define the model."""
+    (part,) = import_extra("petab.v1", "petab").load_yaml(str(path))["problems"]
+    kinds = "sbml_files", "condition_files", "observable_files"
+    return {str(file): path.parent / file for kind in kinds for file in part.get(kind, ())}
 
 
 def _read(path: Path) -> Any:
@@ -66,11 +92,18 @@ def _read(path: Path) -> Any:
 
 
 def _for_linting(problem: Any) -> Any:
-    """The library takes an observable in its own noise formula for a missing parameter."""
+    """The library takes a reaction, or an observable in its noise, for a missing parameter."""
     problem, table = copy.copy(problem), problem.observable_df.copy()
+    reactions = {reaction.getId() for reaction in problem.model.sbml_model.getListOfReactions()}
+
+    def without(formula: Any, names: set[str]) -> Any:
+        if not isinstance(formula, str):
+            return formula
+        return re.sub(r"\b[A-Za-z_]\w*", lambda m: "time" if m[0] in names else m[0], formula)
+
+    table["observableFormula"] = [without(one, reactions) for one in table["observableFormula"]]
     table["noiseFormula"] = [
-        re.sub(rf"\b{re.escape(name)}\b", "1", noise) if isinstance(noise, str) else noise
-        for name, noise in table["noiseFormula"].items()
+        without(noise, reactions | {name}) for name, noise in table["noiseFormula"].items()
     ]
     problem.observable_df = table
     return problem
@@ -105,10 +138,8 @@ def _likelihood(measurements: Measurements) -> Likelihood:
     groups, data = measurements.groups, measurements.transformed(measurements.data)
     families = {group.family for group in groups}
 
-    def simple(group: Any, names: list[str]) -> bool:
-        return set(names) <= {*group.places, *measurements.constants, "time", group.name}
-
-    if families == {"normal"} and all(simple(g, g.noise.names) for g in groups):
+    simple = measurements.needs_no_states
+    if families == {"normal"} and all(simple(g, g.noise) for g in groups):
         cells = {
             measurements.cell(k) for g in groups for n in g.noise.names for k in g.places.get(n, ())
         }
@@ -117,7 +148,9 @@ def _likelihood(measurements: Measurements) -> Likelihood:
         if not used & set(measurements.estimated):
             noise = noise(np.zeros(len(measurements.estimated)))
         return Likelihood(measurements.predict, data, noise_std=noise)
-    if len(families) == 1 and all(simple(g, g.relative_noise.names) for g in groups):
+    if len(families) == 1 and all(
+        simple(g, g.relative_noise) and g.relative_noise.suits_torch for g in groups
+    ):
         return Likelihood(measurements.predict, data, noise=_TorchNoise(measurements, *families))
     laplace = np.zeros(len(data), bool)
     for group in groups:
@@ -138,7 +171,6 @@ class _TorchNoise:
 
     def __init__(self, measurements: Measurements, family: str) -> None:
         self._measurements, self._family = measurements, family
-        self._levels = [group.relative_noise.compiled("torch") for group in measurements.groups]
         self._order = np.argsort(np.concatenate([group.rows for group in measurements.groups]))
 
     def __call__(self, prediction: Any, p: dict[str, Any]) -> Any:
@@ -149,12 +181,11 @@ class _TorchNoise:
         known = {name: torch.as_tensor(value) for name, value in known.items()}
         numbers = [torch.as_tensor(number) for number in measurements.numbers(known)]
         vector = torch.stack(numbers) if numbers else prediction
-        for group, level in zip(measurements.groups, self._levels, strict=True):
+        for group in measurements.groups:
             names = known | {name: vector[places] for name, places in group.places.items()}
             names[group.name] = SCALES[group.scale][1](prediction[group.rows])
             names["time"] = torch.tensor(measurements.times[group.rows])
-            found = level(*(names[name] for name in group.relative_noise.names))
-            levels.append(found + torch.zeros(len(group.rows)))
+            levels.append(group.relative_noise.in_torch(names) + torch.zeros(len(group.rows)))
         family = (
             torch.distributions.Laplace if self._family == "laplace" else torch.distributions.Normal
         )

@@ -1,15 +1,15 @@
 """The measurement table as a function: from estimated parameters to observables and their noise."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sktorch._errors import ArgumentError, import_extra
+from sktorch._interfaces.petab.formulas import Formula
 from sktorch._interfaces.petab.priors import SCALES
-from sktorch._interfaces.petab.simulator import Simulator, SolverError
+from sktorch._interfaces.petab.sbml import changing
+from sktorch._interfaces.petab.simulator import Simulator, Solver, SolverError
 from sktorch._types import Array
 
 
@@ -24,23 +24,6 @@ def _number_or_name(cell: Any) -> float | str:
         return str(cell).strip()
 
 
-@dataclass(frozen=True)
-class _Formula:
-    """A formula that PEtab's own parser has read, so that no text of the user's is run."""
-
-    expression: Any
-
-    @cached_property
-    def names(self) -> list[str]:
-        return sorted(map(str, self.expression.free_symbols))
-
-    def compiled(self, module: str = "numpy") -> Any:
-        symbols = sorted(self.expression.free_symbols, key=str)
-        return import_extra("sympy", "petab").lambdify(
-            symbols, self.expression, module, dummify=True
-        )
-
-
 class _Group:
     """The rows of one observable. Each placeholder has, by row, a place in a vector of numbers."""
 
@@ -50,10 +33,10 @@ class _Group:
         observable = petab.sympify_petab(row["observableFormula"])
         noise = petab.sympify_petab(row["noiseFormula"])
         own = {symbol: observable for symbol in noise.free_symbols if str(symbol) == name}
-        self.observable, self.noise = _Formula(observable), _Formula(noise.subs(own))
+        self.observable, self.noise = Formula(observable), Formula(noise.subs(own))
         # The same noise with the observable as one symbol, where the formula allows.
         symbol = petab.sympify_petab(name)
-        self.relative_noise = _Formula(
+        self.relative_noise = Formula(
             noise if observable.is_number else noise.subs(observable, symbol)
         )
         self.observe, self.level = self.observable.compiled(), self.noise.compiled()
@@ -73,7 +56,7 @@ class _Group:
 
 
 class Measurements:
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, solver: Solver) -> None:
         table, parameters = problem.measurement_df.reset_index(drop=True), problem.parameter_df
         estimated = parameters[parameters["estimate"].astype(float) == 1]
         self.estimated = list(estimated.index)
@@ -96,46 +79,61 @@ class Measurements:
             key = before if _present(before) else "", row["simulationConditionId"]
             self._experiments.setdefault(key, []).append(k)
         model = problem.model.sbml_model
-        entities = [*model.getListOfSpecies(), *model.getListOfParameters()]
-        self._in_model = {entity.getId() for entity in [*entities, *model.getListOfCompartments()]}
-        # A condition may name one of the model's own parameters.
-        self._defaults = {p.getId(): p.getValue() for p in model.getListOfParameters()}
+        lists = model.getListOfSpecies(), model.getListOfParameters(), model.getListOfCompartments()
+        entities = [*model.getListOfReactions(), *(entity for one in lists for entity in one)]
+        self._in_model = {entity.getId() for entity in entities}
         used = {name for g in self.groups for f in (g.observable, g.noise) for name in f.names}
+        cells = [*self._numbers, *(c for row in self._conditions.values() for c in row.values())]
         overridden = {name for condition in self._conditions.values() for name in condition}
+        varying = overridden | changing(model)
+        varying |= {a.getSymbol() for a in model.getListOfInitialAssignments()} - set(
+            parameters.index
+        )
+        own = {p.getId(): p.getValue() for p in model.getListOfParameters()}
+        self._own = {k: own[k] for k in own.keys() & {*used, *cells} - varying}
         #: The names whose values the parameter table alone settles.
-        self.constants = {*self.estimated, *self._fixed} - overridden
-        self._outputs = sorted(used & self._in_model - self.constants)
+        self.constants = {*self.estimated, *self._fixed, *self._own} - varying
+        used |= {cell for cell in self._numbers if isinstance(cell, str)}
         self._by_condition = sorted(used & overridden - self._in_model)
-        self.simulator = Simulator(problem.model.sbml_document, self._outputs)
+        used |= {
+            str(row.get(name)) for row in self._conditions.values() for name in self._by_condition
+        }
+        self._outputs = sorted(used & self._in_model - self.constants)
+        span = self.times[np.isfinite(self.times)].max(initial=0)
+        self.simulator = Simulator(problem.model.sbml_document, self._outputs, span, solver)
 
     def parameters(self, x: Any) -> dict[str, Any]:
         """By name, on the linear scale."""
         linear = (unscale(value) for unscale, value in zip(self._unscale, x, strict=True))
-        return self._fixed | dict(zip(self.estimated, linear, strict=True))
-
-    def _resolved(self, cell: float | str, parameters: Mapping[str, Any]) -> Any:
-        return parameters.get(cell, self._defaults.get(cell)) if isinstance(cell, str) else cell
+        return self._own | self._fixed | dict(zip(self.estimated, linear, strict=True))
 
     def numbers(self, parameters: Mapping[str, Any]) -> list[Any]:
-        """The vector in which placeholders have their places."""
-        return [self._resolved(cell, parameters) for cell in self._numbers]
+        """The vector in which placeholders have their places. NaN for what is simulated."""
+        return [parameters.get(c, np.nan) if isinstance(c, str) else c for c in self._numbers]
 
     def cell(self, place: int) -> float | str:
         return list(self._numbers)[place]
 
-    def _settings(self, condition: str, parameters: Mapping[str, float]) -> dict[str, float]:
-        cells = self._conditions[condition].items()
-        return {**parameters, **{name: self._resolved(cell, parameters) for name, cell in cells}}
+    def _settings(self, condition: str, parameters: Mapping[str, float]) -> dict[str, Any]:
+        """Numbers, and the names of those parameters of the model that only it can evaluate."""
+        cells = {**parameters, **self._conditions[condition]}
+
+        def resolved(cell: Any) -> Any:
+            for _ in cells:  # a cell may name a parameter that the condition also sets
+                if cell not in cells:
+                    break
+                cell = cells[cell]
+            return cell if isinstance(cell, str) else float(cell)
+
+        return {name: resolved(cell) for name, cell in cells.items()}
 
     def _simulated(self, parameters: Mapping[str, float]) -> dict[str, Array]:
         """Everything that formulas use and that varies from row to row."""
         names = [*self._outputs, *self._by_condition]
         columns, equilibria = np.empty((len(names), len(self.data))), {"": dict[str, float]()}
 
-        def for_model(settings: dict[str, float]) -> dict[str, float]:
-            return {
-                name: float(value) for name, value in settings.items() if name in self._in_model
-            }
+        def for_model(settings: dict[str, Any]) -> dict[str, Any]:
+            return {name: value for name, value in settings.items() if name in self._in_model}
 
         for (before, condition), rows in self._experiments.items():
             if before not in equilibria:
@@ -149,26 +147,34 @@ class Measurements:
             }
             columns[: len(self._outputs), rows] = self.simulator.run(given, carried, times)[which].T
             for k, name in enumerate(self._by_condition, start=len(self._outputs)):
-                columns[k, rows] = settings.get(name, np.nan)
+                cell = settings.get(name, np.nan)
+                columns[k, rows] = columns[names.index(cell), rows] if cell in names else cell
         return dict(zip(names, columns, strict=True)) | {"time": self.times}
 
     def _evaluated(self, noise: bool, parameters: Mapping[str, float], by_row: Any) -> Array:
         result, numbers = np.empty(len(self.data)), np.array(self.numbers(parameters), float)
+        simulated = [(k, cell) for k, cell in enumerate(self._numbers) if cell in by_row]
+
+        def value(group: _Group, name: str) -> Any:
+            if name not in group.places:
+                return by_row[name][group.rows] if name in by_row else parameters[name]
+            found = numbers[group.places[name]]
+            for place, cell in simulated:
+                found = np.where(group.places[name] == place, by_row[cell][group.rows], found)
+            return found
+
         for group in self.groups:
             formula, function = (
                 (group.noise, group.level) if noise else (group.observable, group.observe)
             )
-            result[group.rows] = function(
-                *(
-                    numbers[group.places[name]]
-                    if name in group.places
-                    else by_row[name][group.rows]
-                    if name in by_row
-                    else parameters[name]
-                    for name in formula.names
-                )
-            )
+            result[group.rows] = function(*(value(group, name) for name in formula.names))
         return result
+
+    def needs_no_states(self, group: _Group, formula: Formula) -> bool:
+        """Whether it is a function of parameters, time and the group's own observable."""
+        cells = {self.cell(k) for name in formula.names for k in group.places.get(name, ())}
+        names = {cell for cell in cells if isinstance(cell, str)} | set(formula.names)
+        return names <= {*group.places, *self.constants, "time", group.name}
 
     @np.errstate(all="ignore")
     def transformed(self, values: Array) -> Array:

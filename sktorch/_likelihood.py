@@ -13,16 +13,18 @@ from sktorch._errors import (
     check_between,
     check_count,
 )
+from sktorch._evaluation.choice import evaluate
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._problem import noise_choice
 from sktorch._problem.arrays import as_floats
 from sktorch._problem.data import DataLayout, DataSet, read_data
 from sktorch._problem.prior import Prior
 from sktorch._problem.problem import Problem
+from sktorch._problem.specification import Specification
 from sktorch._types import Array
 
 
-class Likelihood:
+class Likelihood(Specification):
     """Data that equal the model's output but for noise.
 
     Args:
@@ -66,7 +68,7 @@ class Likelihood:
     ) -> None:
         self._set_model(forward, vectorize, named, on_error, timeout, derived)
         self._layout, values = read_data(data)
-        self._data: Array | None = values
+        self._data = values
         observed = ~np.isnan(values)
         self._noise = noise_choice.choices(
             self._layout, noise_std=noise_std, noise_cov=noise_cov, noise=noise
@@ -105,15 +107,13 @@ class Likelihood:
         self._reject = on_error == "reject"
         self._timeout = None if timeout is None else check_between("timeout", timeout, 0)
         self._derived = _derived_shapes(derived)
-        self._log_jacobian = 0.0  # of a transformation that the data have been through
+        self._log_jacobian, self._sources, self._computed = 0.0, {}, None
 
     def log_likelihood(self, prior: Prior, points: Any) -> Array:
         """Call the model, in this process, at ``points`` ``(n, d)`` in natural units.
 
         Returns the log-likelihood of each, ``(n,)``, with ``-inf`` where the model fails.
         """
-        from sktorch._evaluation.choice import evaluate
-
         problem, values = Problem(prior, self), np.atleast_2d(as_floats(points, "points"))
         if values.ndim != 2 or values.shape[1] != problem.prior.dim:
             raise ArgumentError(

@@ -1,0 +1,26 @@
+"""What a likelihood states, apart from any prior. The public ``Likelihood`` fills it in."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from sktorch._problem.data import DataLayout
+from sktorch._problem.noise import Noise
+from sktorch._problem.noise_choice import Choices
+from sktorch._types import Array
+
+
+class Specification:
+    _forward: Any
+    _vectorize: bool
+    _named: bool
+    _reject: bool
+    _timeout: float | None
+    _derived: dict[str, list[int]]
+    _layout: DataLayout
+    _data: Array | None
+    _noise: Choices
+    _known_noise: Noise | None
+    _log_jacobian: float  #: of a transformation that the data have been through
+    _sources: dict[str, Path]  #: the files that define the model, by the names that users know
+    _computed: Callable[[Array], Array] | None  #: the derived quantities, if they need no call
