@@ -17,6 +17,7 @@ from sktorch._evaluation.choice import evaluate
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._problem import noise_choice
 from sktorch._problem.arrays import as_floats
+from sktorch._problem.censoring import read_sides
 from sktorch._problem.data import DataLayout, DataSet, read_data
 from sktorch._problem.prior import Prior
 from sktorch._problem.problem import Problem
@@ -42,6 +43,8 @@ class Likelihood(Specification):
             float64 tensor and a dict of tensors by parameter name, and returns the
             ``torch.distributions`` object of the data. Invalid arguments mean zero likelihood.
             With named data sets, each of the three may be a dict by name.
+        censored: In the data's shape: -1 where the true measurement is below the datum, as under a
+            detection limit, 1 where it is above, and otherwise 0. A dict, for named data sets.
         vectorize: Call ``forward`` on ``(n, d)`` arrays, for ``n`` outputs at once.
         named: Call ``forward`` with a dict by parameter name.
         on_error: ``"raise"`` stops at a call that raises, times out or keeps killing its worker.
@@ -60,6 +63,7 @@ class Likelihood(Specification):
         noise_std: Any = None,
         noise_cov: Any = None,
         noise: Callable[[Any, Any], Any] | None = None,
+        censored: Any = None,
         vectorize: bool = False,
         named: bool = False,
         on_error: str = "raise",
@@ -74,6 +78,9 @@ class Likelihood(Specification):
             self._layout, noise_std=noise_std, noise_cov=noise_cov, noise=noise
         )
         self._known_noise = noise_choice.known(self._layout, self._noise, observed)
+        self._censored = read_sides(self._layout, censored, self._noise, observed)
+        if self._censored is not None:
+            self._known_noise = None  # it has been checked, but the likelihood is not Gaussian
         if not observed.all():
             message = f"{np.sum(~observed)} of {observed.size} data are missing, and are left out."
             warnings.warn(message, SktorchWarning, stacklevel=3)
@@ -93,6 +100,7 @@ class Likelihood(Specification):
         likelihood = cls.__new__(cls)
         likelihood._set_model(fn, vectorize, named, on_error, timeout, derived)
         likelihood._data, likelihood._noise, likelihood._known_noise = None, [], None
+        likelihood._censored = None
         likelihood._layout = DataLayout([DataSet(None, ())])
         return likelihood
 

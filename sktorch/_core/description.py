@@ -31,6 +31,9 @@ class Description:
     prior_draws: Array | None = None  #: (n, d), for figures
     whole: Array | None = None  #: the parameters that the model gets as whole numbers
     scales: dict[str, str] = field(default_factory=dict)  #: such as log10, where the name omits it
+    named: bool = False  #: how the model is called
+    vectorize: bool = False
+    censored: Array | None = None  #: (size,), -1 or 1 where a datum is only a limit
 
     @staticmethod
     def of(problem: Problem, rng: Rng) -> "Description":
@@ -48,6 +51,9 @@ class Description:
             prior_draws=draws,
             whole=problem.space.whole,
             scales=prior._scales,
+            named=problem.model.named,
+            vectorize=problem.model.vectorize,
+            censored=problem.censored,
             sets=problem.sets,
             owners=problem.space.owners,
             log_mass_error=problem.space.log_mass_error,

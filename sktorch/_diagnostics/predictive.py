@@ -53,7 +53,9 @@ def prior_notes(problem: Problem, draws: Ensemble) -> str | None:
     else:
         reach = _NOISE_REACH * (problem.known_noise or Noise(draws.noise.max(axis=0))).std
     low, high = predictions.min(axis=0), predictions.max(axis=0)
-    excess = np.maximum(low - data, data - high) - reach
+    sides = 0 if problem.censored is None else problem.censored[problem.columns]
+    excess = np.where(sides == 0, np.maximum(low - data, data - high), 0) - reach
+    excess += np.where(sides < 0, low - data, 0) + np.where(sides > 0, data - high, 0)
     outside = np.flatnonzero(excess > _BEYOND * (high - low))
     if not len(outside):
         return None
@@ -83,6 +85,8 @@ def standardized_residuals(description: Description, draw: Ensemble) -> Array:
         data[observed] - draw.outputs[:, observed],
         np.full((len(draw), len(data)), np.nan),
     )
+    if description.censored is not None:  # anything beyond a limit fits it
+        residuals = np.where(description.censored[observed] * residuals < 0, 0, residuals)
     if description.replicates:
         spread = np.sqrt(np.mean((draw.noise - draw.outputs[:, observed]) ** 2, axis=0))
         white[:, observed] = residuals / np.where(spread > 0, spread, np.inf)

@@ -12,6 +12,7 @@ from torch.distributions import Distribution, Independent, MultivariateNormal, N
 from sktorch._errors import ArgumentError, ArgumentTypeError
 from sktorch._parts.devices import torch_settings
 from sktorch._problem import layout
+from sktorch._problem.censoring import log_beyond
 from sktorch._problem.model import Model
 from sktorch._problem.noise_functions import Covariances, Levels
 from sktorch._types import Array, Rng
@@ -53,7 +54,10 @@ def _is_valid(distribution: Any) -> Tensor:
 class _OneSet:
     """Methods take natural ``values`` (n, d) and ``predictions`` (n, size), gaps included."""
 
-    def __init__(self, function: Callable[..., Any], data: Array, shapes: layout.Shapes) -> None:
+    def __init__(
+        self, function: Callable[..., Any], data: Array, shapes: layout.Shapes, sides: Array
+    ) -> None:
+        self._sides = sides.reshape(data.shape) if sides.any() else None
         self._function, self._shapes, self._shape = function, shapes, data.shape
         observed = ~np.isnan(data).ravel()
         self._complete, self._kept = observed.all(), np.flatnonzero(observed)
@@ -110,6 +114,8 @@ class _OneSet:
                     "Missing data cannot be left out of a joint distribution. Remove them from the "
                     "data and the model's output, or give noise_cov as a function."
                 )
+            if self._sides is not None:
+                self._terms(distribution, data)
             valid = self._all(_is_valid(distribution), distribution)
             inside = self._all(distribution.support.check(data), distribution)
             if not inside and (valid or distribution.support.is_discrete):
@@ -127,9 +133,19 @@ class _OneSet:
         location = getattr(distribution, "loc", None)
         return location is not None and bool(self._per_datum(location).isnan().any())
 
+    def _terms(self, distribution: Any, data: Tensor) -> Tensor:
+        if self._sides is None:
+            return distribution.log_prob(data)
+        if distribution.event_shape:
+            raise ArgumentError("censored needs independent noise, not a joint distribution.")
+        sides = torch.tensor(self._sides)
+        return torch.where(
+            sides == 0, distribution.log_prob(data), log_beyond(distribution, data, sides)
+        )
+
     def _log_prob(self, values: Tensor, prediction: Tensor) -> Tensor:
         distribution, data = self._at(values, prediction), torch.tensor(self._data)
-        terms = distribution.log_prob(data)
+        terms = self._terms(distribution, data)
         total = terms.sum() if distribution.event_shape else self._per_datum(terms).sum()
         valid = _is_valid(distribution) & distribution.support.check(data)
         return torch.where(self._all(valid, distribution), total, -torch.inf)
@@ -237,8 +253,11 @@ class SetDistributions:
     A Gaussian set is given as the ``Levels`` or ``Covariances`` of its observed data.
     """
 
-    def __init__(self, noises: list[tuple[Any, Any]], model: Model, data: Array) -> None:
+    def __init__(
+        self, noises: list[tuple[Any, Any]], model: Model, data: Array, censored: Array | None
+    ) -> None:
         self._sets, self._gaussian, flat = [], [], data.ravel()
+        sides = np.zeros(len(flat)) if censored is None else censored
         for (given, gaussian), part, own in zip(
             noises, model.data.sets, model.data.slices, strict=True
         ):
@@ -249,7 +268,10 @@ class SetDistributions:
                 given = independent(given, gaussian) if plain else correlated(gaussian)
                 self._gaussian.append(gaussian if plain else gaussian.first_valid)
             self._sets.append(
-                (_OneSet(given, flat[columns].reshape(shape), model.parameters), columns)
+                (
+                    _OneSet(given, flat[columns].reshape(shape), model.parameters, sides[columns]),
+                    columns,
+                )
             )
 
     def _each(self, predictions: Array) -> Iterator[tuple[_OneSet, Array]]:

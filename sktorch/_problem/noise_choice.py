@@ -77,9 +77,11 @@ def _diagonal(levels: Array, size: int) -> Array:
 
 
 def unknown(
-    chosen: Choices, model: Model, data: Array, bounds: Array
+    chosen: Choices, model: Model, data: Array, bounds: Array, censored: Array | None = None
 ) -> "Levels | Covariances | SetDistributions":
     arguments, observed = {argument for argument, _ in chosen}, ~np.isnan(data)
+    if censored is not None:
+        arguments.add("noise")
     if arguments == {"noise_std"}:
         return Levels([value for _, value in chosen], model, observed, bounds)
 
@@ -104,4 +106,4 @@ def unknown(
 
     sets = zip(chosen, model.data.sets, model.data.slices, strict=True)
     noises = [(choice[1], alone(choice, part, own)) for choice, part, own in sets]
-    return distribution.SetDistributions(noises, model, data)
+    return distribution.SetDistributions(noises, model, data, censored)

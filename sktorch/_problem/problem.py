@@ -36,13 +36,13 @@ class Problem:
         self.columns = np.flatnonzero(self.observed)
         self.observations = np.zeros(1) if self.data is None else self.data[self.observed]
         self.log_jacobian, self.computed = likelihood._log_jacobian, likelihood._computed
-        self.sources = likelihood._sources
+        self.sources, self.censored = likelihood._sources, likelihood._censored
         if clash := set(self.model.derived) & set(self.model.parameters):
             raise ArgumentError(f"derived uses the parameter name {clash.pop()!r}.")
         self.noise: Noise | Levels | Covariances | SetDistributions | None = likelihood._known_noise
         if self.noise is None and self.data is not None:
             self.noise = noise_choice.unknown(
-                likelihood._noise, self.model, self.data, self.space.bounds
+                likelihood._noise, self.model, self.data, self.space.bounds, self.censored
             )
         #: The form of each data set, as plain data.
         self.sets = [part.described() for part in self.model.data.sets]
@@ -129,7 +129,7 @@ class Problem:
     def whitened_residuals(self, values: Array, outputs: Array) -> Array | None:
         """Expected minus observed data over the typical noise, if that has a mean and variance."""
         noise, residuals = self.noise, self.residuals(outputs)
-        if noise is None:
+        if noise is None or self.censored is not None:  # a limit is no measurement to move toward
             return None
         if not isinstance(noise, Noise | Levels | Covariances):
             mean, std = (noise.attribute(name, values, outputs) for name in ("mean", "stddev"))

@@ -19,6 +19,7 @@ class Specification:
     _derived: dict[str, list[int]]
     _layout: DataLayout
     _data: Array | None
+    _censored: Array | None
     _noise: Choices
     _known_noise: Noise | None
     _log_jacobian: float  #: of a transformation that the data have been through

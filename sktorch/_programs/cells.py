@@ -32,7 +32,7 @@ _GROUPED = re.compile(
 _MISSING = re.compile(r"|n/?a|n\.a\.|null|none|missing|[-?.\u2013\u2014]|--", re.IGNORECASE)
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\.?|\d{4}-\d\d")
 _DAMAGED = re.compile(
-    rf"[*#]+|[\d.,+\-_eEdD*]*\d[\d.,+\-_*][\d.,+\-_eEdD*]*|[<>~]\s*{_PLAIN}|\(?[$€£]\s*[+-]?[\d.,]+\)?"
+    rf"[*#]+|[\d.,+\-_eEdD*]*\d[\d.,+\-_*][\d.,+\-_eEdD*]*|[<>≤≥]=?\s*[-+.\d].*|~\s*{_PLAIN}|\(?[$€£]\s*[+-]?[\d.,]+\)?"
     rf"|[(\[{{]+{_PLAIN},?|{_PLAIN}[)\]}}]+[,;]?"
     r"|\([\d.,]+\)|[+-]?[\d.,]+\s*[%$€£]|[+-]?\d*[.,]\d+\s*[^\W\d]\S{0,5}"
 )

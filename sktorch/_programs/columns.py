@@ -29,6 +29,7 @@ from sktorch._programs.tables import RULE, TRAILING_COMMENT, chunks, split, word
 from sktorch._types import Array
 
 _PREAMBLE = 5  # lines of text, between an output's header and its first row
+_LIMIT = re.compile(r"([<>≤≥])=?\s*([-+.\d].*)")
 _NO_UNIT = re.compile(r"|-|units?:?|[(\[].*[)\]]", re.IGNORECASE)
 _SENTENCE = re.compile(r".*[^\d\s]:(\s.*)?|\D+\s\D+\s\D+")
 
@@ -57,6 +58,7 @@ class Columns:
     _numbered: bool = False  #: whether rows begin with a number or a date
     _words: int = 0  #: labels in the first row
     _text: tuple[int, str, bool] | None = None  #: since the last row; and if it may be a header
+    _limits: list[tuple[int, int, int]] = field(default_factory=list)  #: line, column and side
     _last_is_total: bool = False
     fault: TableError | None = None  #: raised only if this table is the one that is wanted
     ended: bool = False
@@ -77,6 +79,13 @@ class Columns:
 
     def labels(self) -> list[float] | list[str]:
         return as_labels(self._labels, self.request.decimal)
+
+    def sides(self) -> Array:
+        """(rows, columns): -1 for a cell such as ``<0.15``, 1 for ``>90``, and otherwise 0."""
+        sides = np.zeros((len(self), len(self.request.numbers)), np.int8)
+        lines, columns, found = np.reshape(np.array(self._limits, int), (-1, 3)).T
+        sides[np.searchsorted(self.lines, lines), columns] = found
+        return sides
 
     def numbers(self) -> Array:
         """(rows, columns), with NaN for a gap."""
@@ -328,6 +337,10 @@ class Columns:
         if len(cells) > width or (len(cells) < width and self.header.separator == " "):
             raise self._error(number, f"{len(cells)} cells, where the header has {width}.")
         rows = [[*cells, *[""] * (width - len(cells))]]
+        for k, place in enumerate(self.header.places if self.request.gaps else ()):
+            if limit := _LIMIT.fullmatch(rows[0][place + (self._shift or 0)]):
+                rows[0][place + (self._shift or 0)] = limit[2]
+                self._limits.append((number, k, -1 if limit[1] in "<≤" else 1))
         self._add(rows, number, self._read(rows))
 
 

@@ -121,10 +121,20 @@ class CommandModel:
         )
         return {path.name: path for path in own}
 
-    def _bound(self, model: Model, timeout: float | None) -> Self:
-        """A copy that knows the parameters' names and the length of the data."""
-        bound, sizes = copy.copy(self), {str(part.name): part.size for part in model.data.sets}
+    def _for_parameters(self, model: Model) -> Self:
+        """A copy that knows the parameters' names."""
+        bound = copy.copy(self)
         bound._shapes, bound._integers = model.parameters, model.integers
+        try:  # an unknown name, or a field too narrow for anything, fails now
+            bound._filled(np.zeros(layout.width(model.parameters)))
+        except MachineryError as error:
+            raise ArgumentError(str(error)) from None
+        return bound
+
+    def _bound(self, model: Model, timeout: float | None) -> Self:
+        """A copy that knows the form of the data too."""
+        bound = self._for_parameters(model)
+        sizes = {str(part.name): part.size for part in model.data.sets}
         bound._timeout = min(self._timeout, timeout or np.inf)
         if (
             self._reader is None
@@ -143,10 +153,6 @@ class CommandModel:
         keys = list(self._outputs) if len(self._outputs) == 1 and not self._named else sizes
         pairs = zip(keys, model.data.sets, strict=False)
         bound._sets = {k: p for k, p in pairs if p.axes and p.axes[0].name and p.axes[0].labels}
-        try:  # an unknown name, or a field too narrow for anything, fails now
-            bound._filled(np.zeros(layout.width(model.parameters)))
-        except MachineryError as error:
-            raise ArgumentError(str(error)) from None
         return bound
 
     def __call__(self, parameters: Any) -> Any:
@@ -263,7 +269,7 @@ def _inputs(files: Any, templates: Any) -> dict[Path, str | None]:
 def _explained(error: Exception, folder: Path) -> ModelError:
     kind = type(error) if isinstance(error, ModelError) else ModelError
     cause = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
-    cause += f"\nThe call's folder is kept: {folder}{_stderr(folder)}"
+    cause += f"\nThe call's folder is kept: {folder}{_last_words(folder)}"
     with suppress(OSError):
         if (
             "No space left on device" in cause
@@ -300,9 +306,11 @@ def _existing(name: PathLike) -> Path:
     return Path(os.path.abspath(name))
 
 
-def _stderr(folder: Path) -> str:
-    with suppress(OSError), (folder / processes.STDERR).open("rb") as file:
-        file.seek(max(0, file.seek(0, os.SEEK_END) - _STDERR_SHOWN))
-        if text := file.read().decode(errors="replace").strip():
-            return f"\nIts standard error ends:\n{text}"
+def _last_words(folder: Path) -> str:
+    """Many programs complain on standard output."""
+    for file, name in (processes.STDERR, "error"), (processes.STDOUT, "output"):
+        with suppress(OSError), (folder / file).open("rb") as stream:
+            stream.seek(max(0, stream.seek(0, os.SEEK_END) - _STDERR_SHOWN))
+            if text := stream.read().decode(errors="replace").strip():
+                return f"\nIts standard {name} ends:\n{text}"
     return ""

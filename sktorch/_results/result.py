@@ -1,7 +1,8 @@
 """What a run hands back."""
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,18 @@ import numpy as np
 
 from sktorch._core.record import Record
 from sktorch._diagnostics.predictive import replicated_data
-from sktorch._errors import ArgumentError, UnknownNameError
+from sktorch._errors import (
+    ArgumentError,
+    ArgumentTypeError,
+    ConvergenceWarning,
+    UnknownNameError,
+    check_count,
+)
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._problem import layout
-from sktorch._problem.data import split
-from sktorch._results import figures, inference_data, plots, summary
+from sktorch._problem.data import DataLayout, split
+from sktorch._problem.model import Model
+from sktorch._results import figures, inference_data, plots, prediction, summary
 from sktorch._results.report import page
 from sktorch._storage.results import load_record, save_record
 from sktorch._types import Array, Plain
@@ -94,6 +102,54 @@ class Result:
         if name in self.names:
             return self.samples[:, self.names.index(name)]
         raise UnknownNameError(f"No parameter is named {name!r}; there are {list(named)}.")
+
+    def predict(
+        self,
+        function: Callable[[Any], Any],
+        n: int = 200,
+        pool: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        *,
+        named: bool | None = None,
+        vectorize: bool | None = None,
+        progress: bool = True,
+    ) -> Any:
+        """Call another model, such as a new scenario, at ``n`` of the samples.
+
+        Returns its outputs stacked along a first axis, or a dict of those. A failed call gives a
+        row of NaN, and is counted in a warning. The same ``n`` always takes the same samples.
+
+        Args:
+            function: Anything that :class:`Likelihood` takes as a model.
+            n: The number of calls.
+            pool: As for :class:`Sampler`. The first call is made in this process.
+            checkpoint: A file of its own, which keeps finished calls. If it exists, they continue.
+            named: As for :class:`Likelihood`. By default, as the run's own model was called.
+            vectorize: Likewise.
+            progress: Show a bar on a terminal.
+        """
+        self._require_samples()
+        if not callable(function):
+            raise ArgumentTypeError(f"The model must be callable, got {type(function).__name__}.")
+        if not self.converged:
+            message = "This run has not converged, so its predictions may be wrong."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        own, order = (
+            self._record.description,
+            np.random.default_rng(0).permutation(len(self.samples)),
+        )
+        model = Model(
+            function,
+            own.parameters,
+            DataLayout([]),
+            {},
+            own.vectorize if vectorize is None else vectorize,
+            own.named if named is None else named,
+            () if own.whole is None else tuple(np.flatnonzero(own.whole).tolist()),
+        )
+        values = self.samples[np.resize(order, check_count("n", n, 1))]
+        path = None if checkpoint is None else Path(checkpoint)
+        return prediction.predict(model, values, pool, path, progress)
 
     @own_arithmetic
     def summary(self, *, max_rows: int | None = 20) -> str:

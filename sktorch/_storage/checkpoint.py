@@ -55,6 +55,10 @@ def saved_run(documents: dict[str, Any], path: Path) -> Saved:
     if not {"problem", "state", "writer"} <= set(documents):
         what = "a saved result, not a checkpoint" if "result" in documents else "damaged or empty"
         raise CheckpointError(f"{path} is {what}.")
+    return Saved(**documents["problem"], state=documents["state"], outcome=outcome_of(documents))
+
+
+def outcome_of(documents: dict[str, Any]) -> Outcome | None:
     outcome = None
     for name in sorted(name for name in documents if name.startswith("outputs")):
         part = documents[name]
@@ -62,7 +66,7 @@ def saved_run(documents: dict[str, Any], path: Path) -> Saved:
         outcome.record(part["rows"], part["outputs"])
         outcome.calls = part["calls"]
         outcome.failures |= {row: Failure(*failure) for row, *failure in part["failures"]}
-    return Saved(**documents["problem"], state=documents["state"], outcome=outcome)
+    return outcome
 
 
 class Checkpoint:
@@ -165,7 +169,7 @@ class Checkpoint:
                 transaction.drop("outputs")
                 transaction.put("state", state, self._encoder)
             if outcome is not None and len(rows):
-                transaction.put(f"outputs {now.count:09d}", _part(outcome, rows))
+                transaction.put(f"outputs {now.count:09d}", part_of(outcome, rows))
         self._saved, self._due = now, start + _INTERVAL
 
 
@@ -179,7 +183,7 @@ def set_aside(path: Path) -> Path:
         return path.rename(free)
 
 
-def _part(outcome: Outcome, rows: Array) -> Plain:
+def part_of(outcome: Outcome, rows: Array) -> Plain:
     failed = {row: outcome.failures[row] for row in rows.tolist() if row in outcome.failures}
     return {
         "rows": rows,

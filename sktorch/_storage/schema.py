@@ -56,7 +56,8 @@ RECORDS = {
     "Description": Stored(
         Description,
         "parameters derived data noise bounds periodic prior_quantiles replicates sets owners "
-        "log_mass_error n_reused n_starts prior_draws whole scales",
+        "log_mass_error n_reused n_starts prior_draws whole scales "
+        "named vectorize censored",
     ),
     "Record": Stored(
         Record,

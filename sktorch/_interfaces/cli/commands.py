@@ -159,7 +159,8 @@ def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
         )
         warnings.simplefilter("ignore", sktorch.ConvergenceWarning)  # the summary has it
         result = sampler.run(**project.limits)
-    click.echo(f"{result.summary()}\n\nNext: sktorch report {project.checkpoint}")
+    step = f"report {project.checkpoint}" if sampler._run.finished else f"run {file}"
+    click.echo(f"{result.summary()}\n\nNext: sktorch {step}")
     sys.exit(0 if result.converged else NOT_CONVERGED if sampler._run.finished else STOPPED)
 
 
@@ -182,6 +183,8 @@ def _overridden(project: Project, flags: dict[str, Any]) -> Project:
 @click.argument("run", type=_FILE)
 def status(run: Path) -> None:
     """Show where a run stands, even while it is going."""
+    if run.suffix.lower() in (".toml", ".yaml", ".yml"):
+        run = read_project(run).checkpoint
     click.echo(sktorch.Result.load(run).summary())
 
 

@@ -1,6 +1,7 @@
 """One table of the project file, whose mistakes name the key and the nearest valid spelling."""
 
 import difflib
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -59,6 +60,12 @@ class Section:
         if type(self.entries[key]) not in kinds:
             raise self.error(key, f"expected {expected}, got {self.entries[key]!r}.")
         return self.entries[key]
+
+    def positive(self, key: str) -> Any:
+        value = self.get(key, *NUMBER)
+        if value is not None and not 0 < value < math.inf:
+            raise self.error(key, f"expected a number above 0, got {value}.")
+        return value
 
     def choice(self, key: str, valid: Iterable[str], default: str | None = None) -> str:
         value = self.get(key, str, default=default, required=default is None)
