@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from known import AFFINE, ROOT, Counted, assert_evidence, assert_moments, quietly, solve
 from scipy import stats
@@ -169,3 +170,28 @@ def test_a_program_beside_the_project_is_found_and_its_complaint_is_shown(projec
 def test_a_stopped_project_is_told_to_run_on_and_has_a_status(project):  # noqa: F811
     assert "Next: sktorch run" in command("run", project, "--max-calls", 1).output
     assert "NOT converged" in command("status", project).output
+
+
+def test_a_project_exports_draws_and_predicts_its_forecasts(project):  # noqa: F811
+    file, template = project.with_name("data.csv"), project.with_name("input.template")
+    file.write_text(file.read_text().replace("0.25", "").replace("0.05", ""))
+    project.with_name("full.template").write_text(template.read_text().replace("{{height}}", "5"))
+    project.write_text(project.read_text() + '[scenario.full]\ntemplate = "full.template"\n')
+    assert command("run", project, "--workers", 1).exit_code == 0
+    found = sktorch.Result.load(run := project.with_suffix(".db"))
+    left = np.exp(-7 * found["rate"])
+
+    command("export", run, "--format", "forecasts")
+    last = pd.read_csv(project.with_name("project-forecasts.csv")).iloc[-1]
+    exact = found["height"] * left
+    assert np.isnan(last["data"]) and last["std"] == pytest.approx(exact.std(), rel=0.05)
+    band = found.plot_predictive().axes[0].collections[1].get_paths()[0].vertices
+    assert band[band[:, 0] == 7, 1].max() == pytest.approx(last["97.5%"])
+
+    assert "Did you mean 'full'" in command("predict", project, "ful").output
+    assert command("predict", project, "-n", 40, "--workers", 1).exit_code == 0
+    last = pd.read_csv(project.with_name("project-full.csv")).iloc[-1]
+    expected = found.predict(lambda p: 5 * np.exp(-7 * p["rate"]), 40)
+    assert last["name"] == "output[7]" and last["mean"] == pytest.approx(expected.mean())
+    project.with_name("full.template").write_text(template.read_text())
+    assert "--fresh" in command("predict", project, "-n", 40).output

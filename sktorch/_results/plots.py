@@ -108,13 +108,16 @@ def _abscissa(part: Plain, x: Any) -> tuple[str, Array]:
 def _draw_fit(
     top: Any, bottom: Any, x: Array, data: Array, predictions: Array, replicated: Array
 ) -> None:
-    shown = np.flatnonzero(~np.isnan(data))
+    shown = np.flatnonzero(np.isfinite(predictions).all(axis=0))  # forecasts too
     shown = shown if x.dtype.kind == "U" else shown[np.argsort(x[shown], kind="stable")]
     shown = shown[:: -(-len(shown) // _MAX_DATA)]
     x, data, predictions, replicated = (a[..., shown] for a in (x, data, predictions, replicated))
     for draws, alpha, label in (replicated, 0.2, "with noise"), (predictions, 0.5, "model"):
-        low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-        top.fill_between(x, low, high, color=_COLOUR, alpha=alpha, lw=0, label=f"{label}, 95%")
+        known = ~np.isnan(draws[0])
+        low, high = np.quantile(draws[:, known], [0.025, 0.975], axis=0)
+        top.fill_between(
+            x[known], low, high, color=_COLOUR, alpha=alpha, lw=0, label=f"{label}, 95%"
+        )
     top.plot(x, data, "k.", markersize=4, label="data")
     top.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     bottom.axhspan(-2, 2, color=_COLOUR, alpha=0.2, lw=0)

@@ -4,7 +4,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from sktorch._errors import ArgumentError, ChangedProblemError, import_extra
 from sktorch._evaluation.choice import evaluate
 from sktorch._interfaces.cli import example, exports
 from sktorch._interfaces.cli.project import Project, read_project
+from sktorch._interfaces.cli.sections import nearest
+from sktorch._problem import layout
 from sktorch._problem.data import datum_name
 from sktorch._progress import duration, expected_calls
 from sktorch._settings import LIMITS
@@ -144,12 +146,7 @@ def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
         old = set_aside(project.checkpoint)
         click.echo(f"The old run is kept as {old}")
         project.options |= {"reuse": old} if reuse else {}
-    with ExitStack() as stack:
-        pool = project.workers
-        if project.scheduler:
-            pool = stack.enter_context(
-                import_extra("distributed", "dask").Client(project.scheduler)
-            )
+    with _pool(project) as pool:
         sampler = sktorch.Sampler(
             project.prior,
             project.likelihood,
@@ -162,6 +159,12 @@ def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
     step = f"report {project.checkpoint}" if sampler._run.finished else f"run {file}"
     click.echo(f"{result.summary()}\n\nNext: sktorch {step}")
     sys.exit(0 if result.converged else NOT_CONVERGED if sampler._run.finished else STOPPED)
+
+
+def _pool(project: Project) -> AbstractContextManager[Any]:
+    if project.scheduler:
+        return import_extra("distributed", "dask").Client(project.scheduler)
+    return nullcontext(project.workers)
 
 
 def _overridden(project: Project, flags: dict[str, Any]) -> Project:
@@ -177,6 +180,43 @@ def _overridden(project: Project, flags: dict[str, Any]) -> Project:
         else:
             project.limits[name] = value
     return project
+
+
+@main.command()
+@click.argument("file", type=_FILE)
+@click.argument("scenario", required=False)
+@click.option("-n", type=click.IntRange(1), default=200, help="Calls; 200 by default.")
+@click.option("--workers", type=click.IntRange(1), help="Local processes that call the model.")
+@click.option("--checkpoint", type=_FILE, help="The run, if it is not the project's own.")
+@click.option("--output", "-o", type=_FILE, help="By default, RUN-SCENARIO.csv.")
+@click.option("--fresh", is_flag=True, help="Make every call again.")
+def predict(
+    file: Path, scenario: str | None, n: int, output: Path | None, fresh: bool, **flags: Any
+) -> None:
+    """Run a finished project's samples through one of its scenarios, and write the intervals."""
+    project = _overridden(read_project(file), {k: v for k, v in flags.items() if v is not None})
+    if not project.scenarios:
+        raise ArgumentError(f"{file} has no table such as [scenario.drought].")
+    scenario = scenario or (next(iter(project.scenarios)) if len(project.scenarios) == 1 else "")
+    if scenario not in project.scenarios:
+        raise ArgumentError(f"For the scenario, {nearest(scenario, project.scenarios)}")
+    run = project.checkpoint
+    calls = run.with_name(f"{run.stem}-{scenario}.predicted.db")
+    output = output or run.with_name(f"{run.stem}-{scenario}.csv")
+    exports.format_of(output)
+    result = _loaded(run, output)
+    if fresh:
+        calls.unlink(missing_ok=True)
+    warnings.simplefilter("ignore", sktorch.ConvergenceWarning)  # it has been given
+    try:
+        with _pool(project) as pool:
+            found = result.predict(project.scenarios[scenario], n, pool, calls, named=True)
+    except ChangedProblemError as error:
+        raise ArgumentError(f"{error.change} Give --fresh to replace them.") from None
+    parts = found if isinstance(found, dict) else {"output": found}
+    names = layout.labels({name: part.shape[1:] for name, part in parts.items()})
+    draws = np.hstack([part.reshape(n, -1) for part in parts.values()])
+    click.echo(f"Wrote {exports.write_intervals(output, names, draws)}")
 
 
 @main.command()
@@ -197,12 +237,16 @@ def status(run: Path) -> None:
     help="By default, from the ending of --output, or csv.",
 )
 @click.option(
-    "--output", "-o", type=_FILE, help="By default RUN-samples, with the format's ending."
+    "--output",
+    "-o",
+    type=_FILE,
+    help="By default RUN-samples or -forecasts, with the format's ending.",
 )
 def export(run: Path, kind: str | None, output: Path | None) -> None:
-    """Write a run's samples as CSV, netCDF or a GetDist chain."""
+    """Write a run's samples as CSV, netCDF or a GetDist chain; or its forecasts' intervals."""
     ending, write = exports.FORMATS[kind or exports.format_of(output)]
-    output = output or run.with_name(f"{run.stem}-samples{ending}")
+    what = kind if kind == "forecasts" else "samples"
+    output = output or run.with_name(f"{run.stem}-{what}{ending}")
     click.echo(f"Wrote {write(_loaded(run, output), output)}")
 
 

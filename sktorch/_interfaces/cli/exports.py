@@ -9,8 +9,11 @@ import numpy as np
 
 from sktorch._errors import ArgumentError
 from sktorch._problem import layout
+from sktorch._problem.data import datum_name
 from sktorch._results.result import Result
 from sktorch._types import Array
+
+_LEVELS = 0.025, 0.05, 0.5, 0.95, 0.975
 
 
 def _columns(result: Result) -> tuple[list[str], Array]:
@@ -33,6 +36,33 @@ def to_csv(result: Result, path: Path) -> Path:
         csv.writer(file, quoting=csv.QUOTE_ALL).writerow(map(_inert, [*names, "log_likelihood"]))
         csv.writer(file).writerows(np.column_stack([table, result.log_likelihood]).tolist())
     return path
+
+
+def write_intervals(path: Path, names: list[str], draws: Array, data: Array | None = None) -> Path:
+    """One row for each column of ``draws``. Failed calls are left out."""
+    with warnings.catch_warnings(action="ignore"):  # a column may be all NaN
+        moments = np.nanmean(draws, axis=0), np.nanstd(draws, axis=0)
+        table = np.vstack([*moments, np.nanquantile(draws, _LEVELS, axis=0)])
+    table = table if data is None else np.vstack([data, table])
+    header = ["name", *["data"] * (data is not None), "mean", "std"]
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow([*header, *(f"{100 * level:g}%" for level in _LEVELS)])
+        for name, row in zip(names, table.T.tolist(), strict=True):
+            writer.writerow([_inert(name), *(cell if cell == cell else "" for cell in row)])
+    return path
+
+
+def to_forecasts(result: Result, path: Path) -> Path:
+    """Every prediction beside its datum, if it has one, and then the derived quantities."""
+    labels, table = _columns(result)
+    description, own = result._record.description, slice(len(result.names), None)
+    data = np.zeros(0) if description.data is None else description.data.ravel()
+    names = [*(datum_name(description.data_sets, k) for k in range(len(data))), *labels[own]]
+    if not names:
+        raise ArgumentError("The run has neither predictions nor derived quantities.")
+    draws = np.hstack([result._record.predictions, table[:, own]])
+    return write_intervals(path, names, draws, np.r_[data, np.full(len(labels[own]), np.nan)])
 
 
 def to_netcdf(result: Result, path: Path) -> Path:
@@ -86,7 +116,12 @@ def to_getdist(result: Result, path: Path) -> Path:
 
 
 #: By name: the usual ending, and the writer.
-FORMATS = {"csv": (".csv", to_csv), "netcdf": (".nc", to_netcdf), "getdist": (".txt", to_getdist)}
+FORMATS = {
+    "csv": (".csv", to_csv),
+    "netcdf": (".nc", to_netcdf),
+    "getdist": (".txt", to_getdist),
+    "forecasts": (".csv", to_forecasts),
+}
 _FOREIGN = re.compile(
     r"\.(xls[xmb]?|ods|tsv|tab|json|ya?ml|toml|xml|html?|pdf|parquet|feather|arrow|h5|hdf5?|zarr"
     r"|np[yz]|pkl|pickle|mat|rds|rdata|fits|sqlite|gz|bz2|xz|zip|nc4|cdf|dta|sav|png|docx?)"

@@ -1,6 +1,7 @@
 """From a project file to a sampler. Nothing in the file is evaluated as code."""
 
 import importlib
+import re
 import shutil
 import sys
 import tomllib
@@ -38,6 +39,8 @@ _PROGRAM = {
     "max_output_bytes": NUMBER,
 }
 
+_MODEL = ("command", "function", "template", "files", "workdir", "timeout", "on_error", *_PROGRAM)
+
 
 @dataclass
 class Project:
@@ -48,6 +51,7 @@ class Project:
     limits: dict[str, Any] = field(default_factory=dict)  #: of its ``run``
     workers: int | None = None
     scheduler: str | None = None
+    scenarios: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
 
 
 def read_project(path: Path, **solver: Any) -> Project:
@@ -65,7 +69,8 @@ def read_project(path: Path, **solver: Any) -> Project:
     try:
         text = read_text(path).replace("\r\n", "\n").replace("\r", "\n")
         return _project(
-            Section("", tomllib.loads(text), ("parameters", "data", "model", "run")), path
+            Section("", tomllib.loads(text), ("parameters", "data", "model", "run", "scenario")),
+            path,
         )
     except (tomllib.TOMLDecodeError, ArgumentError, RecursionError) as error:
         raise ArgumentError(f"{path}: {error}") from None
@@ -74,11 +79,7 @@ def read_project(path: Path, **solver: Any) -> Project:
 def _project(root: Section, path: Path) -> Project:
     folder = path.absolute().parent
     run = root.section("run", [*_SAMPLER, *LIMITS, "reuse", "workers", "scheduler", "checkpoint"])
-    model = root.section(
-        "model",
-        ["command", "function", "template", "files", "workdir", "timeout", "on_error", *_PROGRAM],
-        True,
-    )
+    model = root.section("model", _MODEL, True)
     prior = read_prior(root.section("parameters", None, True))
     data, noise, labels = read_data_sets(root.section("data", None, True), prior, folder)
     forward, on_error = (
@@ -107,22 +108,31 @@ def _project(root: Section, path: Path) -> Project:
         run.positive(key)
     checkpoint = folder / run.get("checkpoint", str, default=path.with_suffix(".db").name)
     workers, scheduler = run.get("workers", int), run.get("scheduler", str)
-    return Project(
-        prior,
-        likelihood,
-        checkpoint,
-        options,
-        _present(run, dict.fromkeys(LIMITS, NUMBER)),
-        workers,
-        scheduler,
-    )
+    limits = _present(run, dict.fromkeys(LIMITS, NUMBER))
+    scenarios = _scenarios(root.section("scenario", None), model, folder)
+    return Project(prior, likelihood, checkpoint, options, limits, workers, scheduler, scenarios)
+
+
+def _scenarios(section: Section, model: Section, folder: Path) -> dict[str, Callable[[Any], Any]]:
+    """Each is the model with some keys replaced, or another kind of model."""
+    found = {}
+    for name in section.entries:
+        if not re.fullmatch(r"[\w-]+", name):
+            raise section.error(name, "expected a name of letters, digits and dashes.")
+        own = section.section(name, _MODEL)
+        other = "function" if "command" in model.entries else "command"
+        merged = Section(
+            own.name, own.entries if other in own.entries else model.entries | own.entries, None
+        )
+        found[name] = _model(merged, folder, merged.positive("timeout"))
+    return found
 
 
 def _present(section: Section, kinds: dict[str, Any]) -> dict[str, Any]:
     return {key: section.get(key, *kinds[key]) for key in kinds if key in section.entries}
 
 
-def _model(section: Section, folder: Path) -> Callable[[Any], Any]:
+def _model(section: Section, folder: Path, timeout: float | None = None) -> Callable[[Any], Any]:
     if ("command" in section.entries) == ("function" in section.entries):
         raise section.error("command", "expected either it or function.")
     if "function" in section.entries:
@@ -145,7 +155,9 @@ def _model(section: Section, folder: Path) -> Callable[[Any], Any]:
             template = {file: folder / source for file, source in template.items()}
         elif template:
             template = folder / template
-        return sktorch.CommandModel(command, template=template, files=files, **options)
+        return sktorch.CommandModel(
+            command, template=template, files=files, timeout=timeout, **options
+        )
 
 
 def _function(section: Section, folder: Path) -> Callable[[Any], Any]:
