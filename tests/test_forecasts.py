@@ -195,3 +195,27 @@ def test_a_project_exports_draws_and_predicts_its_forecasts(project):  # noqa: F
     assert last["name"] == "output[7]" and last["mean"] == pytest.approx(expected.mean())
     project.with_name("full.template").write_text(template.read_text())
     assert "--fresh" in command("predict", project, "-n", 40).output
+
+
+def test_a_file_keeps_its_folder_and_is_still_at_the_top(project):  # noqa: F811
+    project.with_name("site").mkdir()
+    (project.with_name("site") / "reach.txt").write_text("1")
+    program = project.with_name("simulate.py")
+    program.write_text(program.read_text() + 'open("site/reach.txt"), open("reach.txt")\n')
+    project.write_text(project.read_text().replace("files = [", 'files = ["site/reach.txt", '))
+    assert command("check", project).exit_code == 0
+
+
+def test_a_lognormal_prior_can_be_cut(project):  # noqa: F811
+    project.write_text(project.read_text().replace("sigma = 1", "sigma = 1, low = 0.2, high = 3"))
+    prior, cdf = read_project(project).prior, stats.lognorm(1, scale=0.5).cdf
+    shares = (cdf(prior.sample(4000, seed=0)[:, 1]) - cdf(0.2)) / (cdf(3) - cdf(0.2))
+    assert stats.kstest(shares, "uniform").pvalue > 1e-4
+    np.testing.assert_allclose(prior.bounds[1], [0.2, 3])
+
+
+def test_a_datum_without_its_noise_names_its_line(project):  # noqa: F811
+    noise = 'noise = "student"\nnoise_column = "sd"'
+    project.write_text(project.read_text().replace("noise_std = 0.1", noise))
+    project.with_name("data.csv").write_text("time,level,sd\n0,2,0.1\n1,,\n2,1,\n")
+    assert "line 4 has a datum but no noise" in command("check", project).output

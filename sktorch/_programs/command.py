@@ -106,6 +106,8 @@ class CommandModel:
         self._shapes: layout.Shapes | None = None
         self._integers: tuple[int, ...] = ()
         self._expected: dict[str, int] = {}
+        #: Further places, within the call's folder, for some of those files.
+        self._places: dict[Path, Path] = {}
         self._sets: dict[str, DataSet] = {}  # those whose rows have labels, by their output
         templates = template.values() if isinstance(template, Mapping) else _listed(template) or ()
         self._templates = [_existing(one) for one in templates]
@@ -207,8 +209,12 @@ class CommandModel:
 
     def _furnish(self, folder: Path, contents: dict[Path, str]) -> None:
         try:
-            for source in self._files:
-                (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / source.name)
+            for place, source in [*((Path(f.name), f) for f in self._files), *self._places.items()]:
+                (folder / place).parent.mkdir(parents=True, exist_ok=True)
+                if source.is_dir():
+                    shutil.copytree(source, folder / place, dirs_exist_ok=True)
+                else:
+                    shutil.copy(source, folder / place)
             for file in self._outputs.values():
                 (folder / file).unlink(missing_ok=True)  # a copied one would pass for a result
             for file, content in contents.items():

@@ -61,6 +61,10 @@ def _data_set(section: Section, prior: sktorch.Prior, folder: Path) -> tuple[Any
         )
     if wrong.any():
         raise section.error("noise_column", f"line {file.lines[wrong.any(axis=1)][0]} is a limit.")
+    if (absent := np.any(np.isnan(rest), axis=1) & ~np.isnan(values).all(axis=1)).any():
+        raise section.error(
+            "noise_column", f"line {file.lines[absent][0]} has a datum but no noise."
+        )
     level = rest if errors else level
     axes = [Axis(label, file.labels() if label else None), Axis("column", columns)]
     if len(columns) == 1:

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import stats
 
 import sktorch
+from sktorch._errors import ArgumentError
 from sktorch._interfaces.cli.sections import NUMBER, Section
+from sktorch._interfaces.petab.priors import Cut
 
 
 def _normal(mean: float, std: float, low: float = -np.inf, high: float = np.inf) -> Any:
@@ -16,12 +18,21 @@ def _normal(mean: float, std: float, low: float = -np.inf, high: float = np.inf)
     return stats.truncnorm((low - mean) / std, (high - mean) / std, mean, std)
 
 
+def _lognormal(median: float, sigma: float, low: float = 0, high: float = np.inf) -> Any:
+    if low <= 0 and high == np.inf:
+        return stats.lognorm(sigma, scale=median)
+    cut = Cut(stats.norm(np.log(median), sigma), "log", "lin", np.array([max(low, 0), high], float))
+    if not cut.mass > 0:
+        raise ArgumentError("the prior has no mass between low and high.")
+    return cut
+
+
 #: By name: the arguments that it needs, and what makes it from them.
 FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "uniform": (("low", "high"), lambda low, high: stats.uniform(low, high - low)),
     "loguniform": (("low", "high"), lambda low, high: stats.loguniform(low, high)),
     "normal": (("mean", "std"), _normal),
-    "lognormal": (("median", "sigma"), lambda median, sigma: stats.lognorm(sigma, scale=median)),
+    "lognormal": (("median", "sigma"), _lognormal),
     "halfnormal": (("scale",), lambda scale: stats.halfnorm(scale=scale)),
     "exponential": (("mean",), lambda mean: stats.expon(scale=mean)),
     "gamma": (("shape", "scale"), lambda shape, scale: stats.gamma(shape, scale=scale)),
@@ -49,7 +60,7 @@ def _distribution(entry: Section) -> Any:
     entry.allow(["prior", "size", "periodic", *sorted(every)])
     family = entry.choice("prior", FAMILIES)
     needed, make = FAMILIES[family]
-    optional = ("low", "high") if family == "normal" else ()
+    optional = ("low", "high") if family in ("normal", "lognormal") else ()
     entry.allow(["prior", *needed, *optional, "size", "periodic"])
     kinds = (int,) if family == "integer" else NUMBER
     arguments = {
@@ -65,4 +76,5 @@ def _distribution(entry: Section) -> Any:
     size = entry.get("size", int)
     if size is not None and size > _MAX_SIZE:
         raise entry.error("size", f"expected at most {_MAX_SIZE:,}, got {size:,}.")
-    return make(**arguments) if size is None else (make(**arguments), size)
+    with entry.naming():
+        return make(**arguments) if size is None else (make(**arguments), size)

@@ -155,9 +155,13 @@ def _model(section: Section, folder: Path, timeout: float | None = None) -> Call
             template = {file: folder / source for file, source in template.items()}
         elif template:
             template = folder / template
-        return sktorch.CommandModel(
+        model = sktorch.CommandModel(
             command, template=template, files=files, timeout=timeout, **options
         )
+    # A file keeps its folder. Earlier projects expect it at the top, so it is there too.
+    inner = (file.relative_to(folder) for file in files if file.is_relative_to(folder))
+    model._places = {p: folder / p for p in inner if len(p.parts) > 1 and ".." not in p.parts}
+    return model
 
 
 def _function(section: Section, folder: Path) -> Callable[[Any], Any]:

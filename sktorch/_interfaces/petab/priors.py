@@ -22,7 +22,7 @@ def log_slope(scale: str, linear: Array) -> Array:
     return 0.0 * linear if scale == "lin" else np.log(SCALES[scale][0](np.e) / linear)
 
 
-class _Cut:
+class Cut:
     """``base`` on one scale, cut at ``bounds`` and seen on another."""
 
     def __init__(self, base: Any, own: str, seen: str, bounds: Array) -> None:
@@ -85,7 +85,7 @@ def distribution(name: str, row: Any) -> Any:
         raise ArgumentError(f"The objectivePriorType {kind!r} of {name} is not supported.")
     first, second = map(float, given.split(";"))
     base = _FAMILIES[family](first, second - first if family == "uniform" else second)
-    cut = _Cut(base, own, scale, bounds)
+    cut = Cut(base, own, scale, bounds)
     if not cut.mass > 0:
         raise ArgumentError(f"The prior of {name} has no mass between its bounds.")
     return cut
