@@ -36,7 +36,7 @@ def check_model(run: Run, call: Callable[[Array], Array]) -> int:
     before, repeats = outputs[problem.columns], []
     std = np.broadcast_to(problem.typical_noise(values[None], outputs[None]).std, before.shape)
     for count in range(1, _REPEATS + 1):
-        repeats.append(call(values)[problem.columns])
+        repeats.append(call(values[None])[0, problem.columns])
         if np.all(np.abs(repeats[-1] - before) <= AGREEMENT * std + 1e-9 * np.abs(before)):
             return count
         changes = (np.array(repeats) - before) / std

@@ -46,10 +46,8 @@ class Run:
                 raise ChangedProblemError(
                     f"{path} holds a run with a different seed: {saved.state.entropy}, not {seed}."
                 )
-            self.description, self.resumed = (
-                replace(saved.description, scales=setup.problem.prior._scales),
-                True,
-            )
+            self.description = replace(saved.description, scales=setup.problem.prior._scales)
+            self.resumed = True
             self._set(saved.state, saved.outcome)
             now = fingerprints(setup.problem, self._checkpoint.path)
             check_sources(saved.signature.get("sources", {}), now, self._checkpoint.path)
@@ -120,8 +118,7 @@ class Run:
 
     @property
     def calls(self) -> int:
-        state, outcome = self._work
-        return state.tally.calls + state.tally.repeats + (outcome.n_calls if outcome else 0)
+        return verdict.calls_made(*self._work)
 
     def count_repeats(self, count: int) -> None:
         """A finished run's file is left alone."""

@@ -198,7 +198,7 @@ class Sampler:
         evaluator.control = particles.values[0] if particles else None
         if run.resumed and run.calls < max_calls:
             with run.timing_model():
-                run.count_repeats(check_model(run, evaluator.once))
+                run.count_repeats(check_model(run, evaluator.outputs))
             run.resumed = False
 
         def on_progress() -> None:

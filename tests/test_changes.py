@@ -25,11 +25,11 @@ def run(path, model, max_calls=None, **options):
     "changed", [lambda x: x + 0.1, lambda x: x * np.nan], ids=["moved", "fails"]
 )
 def test_a_changed_model_is_refused_and_nothing_is_lost(changed, first, tmp_path):
-    run(path := tmp_path / "run.db", np.positive, first)
+    before = run(path := tmp_path / "run.db", np.positive, first)
     saved = path.read_bytes()
     with pytest.raises(sktorch.CheckpointError, match="another model.*fresh start.*reuse"):
         run(path, changed)
-    assert sktorch.Result.load(path).n_calls == (first or sktorch.Result.load(path).n_calls)
+    assert sktorch.Result.load(path).n_calls == (first or before.n_calls)
     assert first or path.read_bytes() == saved
     assert run(path, np.positive).converged
 

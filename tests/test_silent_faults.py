@@ -158,7 +158,7 @@ def test_a_discrete_tail_that_scipy_cannot_give_is_not_converged():
     likelihood = sktorch.Likelihood(np.positive, [45], noise_std=1, vectorize=True)
     options = {"preconditioner": AFFINE, "n_particles": 32, "seed": 0}
     result = quietly(sktorch.Sampler([stats.skellam(3, 2)], likelihood, **options), max_calls=6000)
-    assert not result.converged
+    assert not result.converged and "quantiles are wrong" in " ".join(result.warnings)
 
 
 def test_from_samples_keeps_an_angle_in_its_bounds_and_a_fixed_integer_whole():

@@ -153,15 +153,16 @@ def refreshed(
         targets,
         sensitivity=np.linalg.norm(noise.whiten(per_coordinate), axis=1),
         bounded=bounded,
-        gaps=_gaps(problem, targets, Ensemble.concatenate([elite, *batches[-2:]])),
+        gaps=_gaps(problem, targets, [elite, *batches[-2:]]),
         knots=np.linspace(low - margin, high + margin, _KNOTS),
     )
 
 
-def _gaps(problem: Problem, targets: Residuals, calls: Ensemble) -> Array | None:
+def _gaps(problem: Problem, targets: Residuals, batches: list[Ensemble]) -> Array | None:
     """By regression, for noise that may depend on them. The emulator's tests judge the result."""
     if not len(problem.gaps):
         return None
+    calls = Ensemble.concatenate(batches)
     z, missing = targets.of(problem, calls), calls.outputs[:, problem.gaps]
     known = np.isfinite(missing).all(axis=0)
     weights = 1 / (1 + np.linalg.norm(z, axis=1, keepdims=True))

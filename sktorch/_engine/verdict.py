@@ -114,10 +114,13 @@ def held(phase: Phase) -> Level | Emulation:
     return phase.level if isinstance(phase, Tempering) else phase.emulation
 
 
+def calls_made(state: State[Phase], outcome: Outcome | None) -> int:
+    return state.tally.calls + state.tally.repeats + (outcome.n_calls if outcome else 0)
+
+
 def make_record(description: Description, state: State[Phase], outcome: Outcome | None) -> Record:
     """``outcome`` holds any calls already made for the pending batch."""
-    count = state.tally.calls + state.tally.repeats + (outcome.n_calls if outcome else 0)
-    tally, now = replace(state.tally, calls=count), standing(state.phase)
+    tally, now = replace(state.tally, calls=calls_made(state, outcome)), standing(state.phase)
     chain, draws = now.chain, now.draws
     estimate = evidence.log_evidence(chain) if chain and not state.halted else (np.nan, np.nan)
     approximate = state.phase if isinstance(state.phase, Approximate) else None

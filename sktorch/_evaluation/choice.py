@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from sktorch._core.outcome import Outcome
 from sktorch._errors import ArgumentError, SktorchWarning, check_count
 from sktorch._evaluation.evaluator import Evaluator, pool_faults
 from sktorch._evaluation.pools import Pool, borrow, check_pool
@@ -63,7 +62,5 @@ class Evaluation:
 
 def evaluate(model: Model, likelihood: Specification, values: Array) -> Array:
     """The model's outputs at ``values``, outside any run."""
-    outcome = Outcome.waiting(len(values), model.width)
     with Evaluation(model, likelihood, None).opened() as evaluator:
-        evaluator.fill(values, outcome, float("inf"), lambda: None)
-    return outcome.outputs
+        return evaluator.outputs(values)

@@ -57,11 +57,11 @@ class Evaluator:
         if job.timed_calls:
             self._seconds_per_call = job.seconds / job.timed_calls
 
-    def once(self, values: Array) -> Array:
-        """The outputs at one point, outside any batch."""
-        outcome = Outcome.waiting(1, self.model.width)
-        self.fill(values[None], outcome, np.inf, lambda: None)
-        return outcome.outputs[0]
+    def outputs(self, values: Array) -> Array:
+        """At ``values`` (n, d), outside any batch."""
+        outcome = Outcome.waiting(len(values), self.model.width)
+        self.fill(values, outcome, np.inf, lambda: None)
+        return outcome.outputs
 
     def _still_works(self, job: "_Job", deadline: float) -> bool:
         """Repeat a good call. Raises if that fails too, and is false if time ran out first."""

@@ -41,7 +41,7 @@ _SUMS = r"(grand |sub-?)?totals?|sum|mean|average"
 _STATISTICS = rf"{_SUMS}|avg|summe|gesamt|Σ|median|min(imum)?|max(imum)?|std|sd|stdev|count"
 #: The start of a line that may be no row, although its cells are numbers.
 PASSED_OVER = re.compile(rf"^[ \t\"'|]*([#%!]|//|({_STATISTICS})\b)", re.IGNORECASE | re.MULTILINE)
-_FORTRAN = str.maketrans("dD", "ee")
+FORTRAN = str.maketrans("dD", "ee")
 NAN = float("nan")
 
 
@@ -100,7 +100,7 @@ def read_cells(cells: list[str], decimal: str | None) -> tuple[Array, Array]:
     cells = [cell.strip() for cell in cells]
     text = "\n".join(cells)
     commas = decimal != "." and "," in text and "." not in text
-    plain = (text.replace(",", ".") if commas else text).translate(_FORTRAN).split("\n")
+    plain = (text.replace(",", ".") if commas else text).translate(FORTRAN).split("\n")
     values = np.full(len(cells), NAN)
     if cells and text.isascii() and "_" not in text:
         try:

@@ -15,7 +15,15 @@ from itertools import islice
 
 import numpy as np
 
-from sktorch._programs.cells import PASSED_OVER, Kind, is_comment, is_figure, is_total, read_cell
+from sktorch._programs.cells import (
+    FORTRAN,
+    PASSED_OVER,
+    Kind,
+    is_comment,
+    is_figure,
+    is_total,
+    read_cell,
+)
 
 SEPARATORS = (";", "|", "\t", ",", " ")  # a line is cut at the first of these that frees a number
 _CHUNK = 1 << 16
@@ -28,7 +36,6 @@ _ASSIGNMENT = re.compile(r"\s*=\s*|(?<=[A-Za-z_)\]]):(?=[-+.\d])|(?<=[A-Za-z_]\d
 _WORD = re.compile(r"\"[^\"]*\"|'[^']*'|\S+")
 _OPENING = re.compile(r"(?<![\w)\]])(?:(?:np\.)?(?:array|tensor|float\d+|c)\(|[(\[{])")
 _AFTER_CLOSING = re.compile(r"[)\]}]\s*,?\s*[-+.\d]")  # as R's [1] has
-_FORTRAN = str.maketrans("dD", "ee")
 
 
 @dataclass(frozen=True)
@@ -246,7 +253,7 @@ def _took_chunk(table: Table, chunk: str, number: int) -> bool:
     )
     if last.labels and count != rows * (width - 1):
         return False
-    chunk = (chunk.replace(",", ".") if commas else chunk).translate(_FORTRAN)
+    chunk = (chunk.replace(",", ".") if commas else chunk).translate(FORTRAN)
     if separator != " " and not last.labels:
         chunk = chunk.replace(f"{separator}\n", "\n")
     try:

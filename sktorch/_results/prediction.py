@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from sktorch._core.outcome import RAISED, Failure, Outcome
+from sktorch._core.outcome import NOT_FINITE, RAISED, Failure, Outcome
 from sktorch._errors import (
     ArgumentError,
     ChangedProblemError,
@@ -74,7 +74,7 @@ def _first(model: Model, values: Array, order: Array) -> tuple[Model, Outcome]:
         shaped = _shaped(model, returned)
         outputs = shaped.rows(returned, 1 if model.vectorize else None)
         if not np.isfinite(outputs).any():
-            failures[row] = Outcome.waiting(0, 0).failure(row)
+            failures[row] = Failure(NOT_FINITE)
             continue
         outcome = Outcome.waiting(len(values), shaped.width)
         outcome.record(np.array([row]), outputs)
