@@ -20,8 +20,7 @@ from sktorch._programs.command import CommandModel
 from sktorch._progress import Status
 from sktorch._results.result import Result
 from sktorch._sampler import Sampler
-
-__version__ = "0.2.0"
+from sktorch._version import __version__ as __version__
 
 
 def get_cobaya_class() -> type:

@@ -17,6 +17,7 @@ from sktorch._evaluation.choice import evaluate
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._problem import noise_choice
 from sktorch._problem.arrays import as_floats
+from sktorch._problem.captions import Captions
 from sktorch._problem.censoring import read_sides
 from sktorch._problem.data import DataLayout, DataSet, read_data
 from sktorch._problem.prior import Prior
@@ -116,6 +117,7 @@ class Likelihood(Specification):
         self._timeout = None if timeout is None else check_between("timeout", timeout, 0)
         self._derived = _derived_shapes(derived)
         self._log_jacobian, self._sources, self._computed = 0.0, {}, None
+        self._files, self._captions = {}, Captions()
 
     def log_likelihood(self, prior: Prior, points: Any) -> Array:
         """Call the model, in this process, at ``points`` ``(n, d)`` in natural units.

@@ -10,7 +10,12 @@ from sktorch._core.outcome import Outcome
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._diagnostics import checks
+from sktorch._emulation import phases as e
 from sktorch._engine import verdict
+from sktorch._engine.prior_draws import PriorDraws
+from sktorch._engine.stages import Tempering
+from sktorch._search.phases import Search
+from sktorch._tempering import phases as t
 
 _LOG_INTERVALS = (2.0, 60.0)  # seconds between lines, at first and at last
 _REDRAW = 0.1  # seconds
@@ -27,8 +32,10 @@ class Status:
     n_rounds: int  #: Rounds so far.
 
     def __str__(self) -> str:
-        position = f"ESS {self.ess:.0f}" if self.ess else f"beta {self.beta:.3g}"
-        return f"{position}, {self.n_calls:,} calls in {self.n_rounds:,} rounds"
+        enough = f"{self.ess:.0f} effective samples, " if self.ess else ""
+        return (
+            f"{enough}{self.n_calls:,} calls in {self.n_rounds:,} round{'s' * (self.n_rounds != 1)}"
+        )
 
 
 def status_of(state: State) -> Status:
@@ -37,9 +44,43 @@ def status_of(state: State) -> Status:
     return Status(now.beta, ess, state.tally.calls, state.tally.rounds)
 
 
-def expected_calls(dim: int, n_particles: int) -> tuple[int, int]:
-    """Of the default and of the emulator. From the benchmarks, and good to a factor of three."""
-    return n_particles * (120 + 3 * dim), 1000 + 20 * dim
+def activity(state: State) -> str:
+    """What the run is doing, in plain words."""
+    match state.phase:
+        case PriorDraws():
+            return "trying draws of the prior"
+        case e.Recheck():
+            return "checking the earlier calls"
+        case Search():
+            return "searching for better fits"
+        case e.Learning() | e.Freezing():
+            return "learning the model"
+        case e.Sampling():
+            return "sampling the learned model"
+        case t.Transport() | t.KalmanStep() | t.Mutation() | t.Probe() | e.Handover():
+            return "moving from the prior toward the data"
+    return "sampling the posterior"
+
+
+def expected_calls(setup: Setup, tolerant: bool, emulated: bool | None = None) -> int:
+    """From the benchmarks, and good to a factor of three."""
+    dim = setup.problem.space.dim
+    if emulated or (emulated is None and setup.emulator):
+        return 400 + 20 * dim + 700 * (not tolerant)
+    return setup.n_particles * (120 + 3 * dim)
+
+
+def calls_left(setup: Setup, state: State) -> float:
+    """A guess, which gets better once samples are counted."""
+    phase, calls, ess = state.phase, state.tally.calls, status_of(state).ess
+    if chain := verdict.standing(phase).chain if ess else None:
+        stage = state.history[-1]["stage"]
+        before = max((row["n_calls"] for row in state.history if row["stage"] != stage), default=0)
+        return (calls - before) * max(checks.goal(chain, state.n_effective) / ess - 1, 0.1)
+    if isinstance(phase, e.Freezing | e.Sampling | e.Weighing):
+        return 0 if phase.emulation.bias_bound < state.tolerance else 1.3 * state.n_effective
+    emulated = False if isinstance(phase, Tempering) else None
+    return max(expected_calls(setup, bool(state.tolerance), emulated) - calls, calls / 2)
 
 
 def duration(seconds: float) -> str:
@@ -50,7 +91,7 @@ def duration(seconds: float) -> str:
 
 def forecast(setup: Setup, seconds_per_call: float) -> list[str]:
     """A word of warning, if the default will take long at this pace."""
-    plain, emulated = expected_calls(setup.problem.space.dim, setup.n_particles)
+    plain, emulated = (expected_calls(setup, False, choice) for choice in (False, True))
     if setup.emulator or setup.kernel is None or plain * seconds_per_call < _LONG_RUN:
         return []
     return [
@@ -60,22 +101,11 @@ def forecast(setup: Setup, seconds_per_call: float) -> list[str]:
     ]
 
 
-@np.errstate(all="ignore")
-def _fraction_done(state: State) -> float:
-    """A guess: beta grows about geometrically, and the final stage is a third of the work."""
-    first = next((row["beta"] for row in state.history if row["beta"] > 0), 1.0)
-    now = verdict.standing(state.phase)
-    annealed = 1 - np.log(now.beta) / np.log(first / 2) if now.beta else 0.0
-    sampled = status_of(state).ess / checks.goal(now.chain, state.n_effective) if now.chain else 0.0
-    return float(np.clip(2 / 3 * annealed + min(sampled, 1) / 3, 0, 0.99))
-
-
 class Progress:
-    def __init__(self, enabled: bool) -> None:
+    def __init__(self, enabled: bool, setup: Setup, calls: int, max_calls: float) -> None:
         self._enabled, self._bar, self._started = enabled, None, time.monotonic()
-        self._due = self._started + _LOG_INTERVALS[0]
-        # The round being counted, its start, and its calls by then.
-        self._round: tuple[Outcome | None, float, int] = (None, 0.0, 0)
+        self._setup, self._first_calls, self._max_calls = setup, calls, max_calls
+        self._due, self._done = self._started + _LOG_INTERVALS[0], 0.0
         if enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             from tqdm import tqdm
 
@@ -83,35 +113,29 @@ class Progress:
             self._bar = tqdm(total=1.0, bar_format=layout, miniters=0)
             self._due = self._started
 
-    def count(self, state: State, outcome: Outcome) -> None:
-        """Within a round, as its calls arrive."""
-        now = time.monotonic()
-        if outcome is not self._round[0]:
-            self._round = outcome, now, int(outcome.finished.sum())
-        if not self._enabled or now < self._due:
+    def show(self, state: State, outcome: Outcome | None = None) -> None:
+        """With the ``outcome`` of a round, as its calls arrive."""
+        if not self._enabled or (now := time.monotonic()) < self._due:
             return
-        done, total, (_, start, before) = (
-            int(outcome.finished.sum()),
-            len(outcome.finished),
-            self._round,
-        )
-        status = replace(status_of(state), n_calls=state.tally.calls + outcome.n_calls)
-        text = f"{status}; {done} of {total} in this round"
-        if done > before:
-            text += f", about {duration((now - start) / (done - before) * (total - done))} left"
-        self._display(state, text)
-
-    def show(self, state: State) -> None:
-        if self._enabled and time.monotonic() >= self._due:
-            self._display(state, str(status_of(state)))
-
-    def _display(self, state: State, text: str) -> None:
-        now = time.monotonic()
+        made, waiting = (outcome.n_calls, np.sum(~outcome.finished)) if outcome else (0, 0)
+        calls = state.tally.calls + made
+        left = max(min(calls_left(self._setup, state) - made, self._max_calls - calls), waiting)
+        text = f"{activity(state)}; {replace(status_of(state), n_calls=calls)}"
+        if outcome:
+            text += f", {outcome.finished.sum()} of {len(outcome.finished)} in this round"
+        if left >= 1:
+            text += f"; about {float(f'{left:.2g}'):,.0f} calls"
+            if calls > self._first_calls:
+                text += (
+                    f" and {duration((now - self._started) * left / (calls - self._first_calls))}"
+                )
+            text += " left"
+        self._done = max(self._done, min(calls / max(calls + left, 1), 0.99))
         if self._bar is None:
-            _write_line(f"{_fraction_done(state):.0%}", text)
+            _write_line(f"{self._done:.0%}", text)
             self._due = now + float(np.clip((now - self._started) / 2, *_LOG_INTERVALS))
         else:
-            self._bar.n = max(_fraction_done(state), self._bar.n)
+            self._bar.n = self._done
             self._bar.set_postfix_str(text)
             self._due = now + _REDRAW
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
 
@@ -22,8 +23,9 @@ from sktorch._numerics.settings import own_arithmetic
 from sktorch._parts.devices import is_device_fault
 from sktorch._storage.checkpoint import Checkpoint
 from sktorch._storage.signature import check_signature, check_sources, sign
-from sktorch._storage.sources import fingerprints
+from sktorch._storage.sources import checksums, fingerprints
 from sktorch._types import Array
+from sktorch._version import __version__
 
 _SIGNED_POINTS = 8
 _blas = cache(ThreadpoolController)
@@ -59,6 +61,14 @@ class Run:
             Description.of(setup.problem, np.random.default_rng(entropy)),
             n_reused=sum(len(calls.values) for calls in self.state.calls),
             n_starts=0 if setup.start is None else len(setup.start),
+            captions=replace(
+                setup.problem.captions,
+                priors=setup.problem.prior._stated | setup.problem.captions.priors,
+                files=checksums(setup.problem, self.path),
+                started=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
+                version=__version__,
+                seed=entropy,
+            ),
         )
         setup.problem.check_noise(self.values)
         if self._checkpoint:

@@ -166,7 +166,8 @@ class Sampler:
         seconds = np.inf if max_time is None else check_between("max_time", max_time, 0)
         if callback is not None and not callable(callback):
             raise ArgumentTypeError(f"callback must be callable, got {callback!r}.")
-        deadline, display = time.monotonic() + seconds, Progress(progress)
+        deadline = time.monotonic() + seconds
+        display = Progress(progress, self._run.setup, self._run.calls, budget)
         self.n_effective, self.tolerance, self._asked = n_effective, tolerance, True
         with (
             self._run.saving(),
@@ -203,7 +204,7 @@ class Sampler:
 
         def on_progress() -> None:
             run.offer()
-            display.count(run.state, run.outcome)
+            display.show(run.state, run.outcome)
 
         def on_pulse() -> None:
             display.show(run.state)
@@ -220,7 +221,7 @@ class Sampler:
             if run.calls_after_round > max_calls:
                 return "max_calls"
             start, waiting = time.monotonic(), np.sum(~run.outcome.finished)
-            display.count(run.state, run.outcome)
+            display.show(run.state, run.outcome)
             with run.timing_model():
                 evaluator.fill(run.values, run.outcome, deadline, on_progress)
             run.note(evaluator.notes)

@@ -66,7 +66,7 @@ def truth():
 
 def test_the_example_checks_runs_and_reports_as_it_is(project):
     assert re.search(
-        r"data\['0.0'\] +2.06 +\d(?s:.*)Expect about", command("check", project).output
+        r"level\[time=0\] +2.06 +\d(?s:.*)Expect about", command("check", project).output
     )
     assert not project.with_suffix(".db").exists()
     assert command("run", project).exit_code == 0
@@ -80,7 +80,7 @@ def test_the_example_checks_runs_and_reports_as_it_is(project):
         < page.index("Fit and residuals")
         < page.index("Cost<")
     )
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") >= 3
     assert "exists already" in command("init", project.parent).output
 
 

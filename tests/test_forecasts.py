@@ -192,7 +192,7 @@ def test_a_project_exports_draws_and_predicts_its_forecasts(project):  # noqa: F
     assert command("predict", project, "-n", 40, "--workers", 1).exit_code == 0
     last = pd.read_csv(project.with_name("project-full.csv")).iloc[-1]
     expected = found.predict(lambda p: 5 * np.exp(-7 * p["rate"]), 40)
-    assert last["name"] == "output[7]" and last["mean"] == pytest.approx(expected.mean())
+    assert last["name"] == "level[time=7]" and last["mean"] == pytest.approx(expected.mean())
     project.with_name("full.template").write_text(template.read_text())
     assert "--fresh" in command("predict", project, "-n", 40).output
 

@@ -254,3 +254,27 @@ def test_it_works_on_a_pool(tmp_path):
 def test_anything_else_is_refused_by_name(options, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         sktorch.from_petab(decay(tmp_path, **options))
+
+
+def test_new_times_and_conditions_are_predicted(tmp_path):
+    path = decay(tmp_path, "A\t0.5\tlog10\tnormal")
+    path.with_name("more.tsv").write_text("conditionId\tA\nlow\t1\nhigh\t7\n")
+
+    def command(*words):
+        return CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False).output
+
+    command("run", path, "--tolerance", 0.25, "--seed", 0)
+    result = sktorch.Result.load(path.with_suffix(".db"))
+    left = result.predict(lambda x: np.exp(-(10 ** x[0]) * np.array([0, 2.5, 5])), 20).mean(axis=0)
+    options = "--times", "0:5:2.5", "-n", 20, "-o", tmp_path / "out.csv"
+    for more, starts in ((), [2]), (("--conditions", path.with_name("more.tsv")), [7, 1]):
+        command("predict", path, *options, *more)
+        found = pd.read_csv(tmp_path / "out.csv")
+        np.testing.assert_allclose(found["mean"], np.outer(starts, left).ravel(), rtol=1e-5)
+    assert found["name"].iloc[-1].endswith("[low, time=5]")
+    command("report", path)
+    assert "Scenario: more" in path.with_suffix(".html").read_text()
+    assert "no condition 'c9'" in command("predict", path, "c9")
+    assert "start:stop:step" in command("predict", path, "--times", "5:1")
+    path.with_name("more.tsv").write_text("conditionId\tB\nlow\t1\n")
+    assert "not in the model" in command("predict", path, *more)

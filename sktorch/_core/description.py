@@ -1,10 +1,13 @@
 """What a result needs to know of its problem, with no reference to the model."""
 
+import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from sktorch._problem import layout
+from sktorch._problem.captions import Captions
 from sktorch._problem.data import DataSet
 from sktorch._problem.noise import Noise
 from sktorch._problem.problem import Problem
@@ -34,6 +37,7 @@ class Description:
     named: bool = False  #: how the model is called
     vectorize: bool = False
     censored: Array | None = None  #: (size,), -1 or 1 where a datum is only a limit
+    captions: Captions = field(default_factory=Captions)
 
     @staticmethod
     def of(problem: Problem, rng: Rng) -> "Description":
@@ -59,7 +63,7 @@ class Description:
             log_mass_error=problem.space.log_mass_error,
         )
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return layout.labels(self.parameters)
 
@@ -67,9 +71,18 @@ class Description:
         """With its scale, as in ``log10(gain)``."""
         return f"{self.scales[name]}({name})" if name in self.scales else name
 
-    @property
+    @cached_property
     def labels(self) -> list[str]:
         return [self.shown(name) for name in self.names]
+
+    @cached_property
+    def entries(self) -> list[str]:
+        """The prior's entry that each parameter belongs to."""
+        return [name for name, shape in self.parameters.items() for _ in range(math.prod(shape))]
+
+    def with_unit(self, column: int) -> str:
+        unit = self.captions.units.get(self.entries[column])
+        return self.labels[column] + (f" ({unit})" if unit else "")
 
     @property
     def data_sets(self) -> list[Plain]:

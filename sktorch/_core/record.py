@@ -7,6 +7,7 @@ import numpy as np
 from sktorch._core.calls import Calls
 from sktorch._core.description import Description
 from sktorch._core.ensemble import Ensemble
+from sktorch._core.ledger import Round
 from sktorch._core.state import Tally
 from sktorch._problem import layout
 from sktorch._types import Array, Plain
@@ -29,6 +30,7 @@ class Record:
     calls: list[Calls] = field(default_factory=list)
     best: Array | None = None  #: the values with the highest posterior density seen
     log_prior: Array | None = None  #: of the samples, in natural units and up to a constant
+    ledger: list[Round] = field(default_factory=list)
 
     @property
     def samples(self) -> Array:

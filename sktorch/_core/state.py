@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 
 from sktorch._core.calls import Calls
+from sktorch._core.ledger import Round
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Plain
 
@@ -65,6 +66,7 @@ class State(Generic[Phase]):
     notes: list[str] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
     log_prior: Array | None = None  #: of a finished run's samples, in natural units
+    ledger: list[Round] = field(default_factory=list)
 
     @property
     def batch(self) -> Batch:

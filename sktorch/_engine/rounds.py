@@ -7,6 +7,7 @@ import numpy as np
 
 from sktorch._core.calls import Calls, keeping
 from sktorch._core.ensemble import Ensemble
+from sktorch._core.ledger import Round, entered
 from sktorch._core.outcome import Outcome
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
@@ -60,8 +61,9 @@ def absorb(setup: Setup, state: State[Phase], outcome: Outcome) -> State[Phase]:
     inside = batch.inside
     if inside.any():
         rng = _stream(state.entropy, state.absorbed, _REPLICATING)
-        log_likelihood, noise = problem.score(batch.values[inside], outcome.outputs, rng)
-        state = _counted(setup, state, outcome, batch.values[inside])
+        values = batch.values if inside.all() else batch.values[inside]
+        log_likelihood, noise = problem.score(values, outcome.outputs, rng)
+        state = _counted(setup, state, outcome, values, log_likelihood, noise)
     else:
         particles = verdict.standing(state.phase).particles
         log_likelihood = np.zeros(0)
@@ -109,7 +111,9 @@ def _spread(rows: Array, inside: Array, filler: float) -> Array:
     return full
 
 
-def _counted(setup: Setup, state: State[Phase], outcome: Outcome, values: Array) -> State[Phase]:
+def _counted(
+    setup: Setup, state: State[Phase], outcome: Outcome, values: Array, scores: Array, noise: Array
+) -> State[Phase]:
     tally, failed = state.tally, np.flatnonzero(setup.problem.failed(outcome.outputs))
     failures = [outcome.failure(row) for row in failed.tolist()]
     example = tally.example
@@ -122,4 +126,7 @@ def _counted(setup: Setup, state: State[Phase], outcome: Outcome, values: Array)
         failures=dict(Counter(tally.failures) + Counter(failure.cause for failure in failures)),
         example=example,
     )
-    return replace(state, tally=tally)
+    causes = np.array([failure.cause for failure in failures])
+    by_cause = {cause: failed[causes == cause] for cause in dict.fromkeys(causes.tolist())}
+    made = Round(values, scores, setup.problem.misfit(scores, noise), by_cause)
+    return replace(state, tally=tally, ledger=entered(state.ledger, made))

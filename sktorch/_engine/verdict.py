@@ -78,8 +78,11 @@ def doubts(state: State[Phase], names: Sequence[str] = ()) -> list[str]:
     if isinstance(state.phase, Annealed) and not state.n_effective:
         return ["With n_effective=0 the final ensemble is not checked. Raise it for a verdict."]
     if now.beta == 1:
-        return ["The run has reached beta = 1, but has not yet sampled there with an exact kernel."]
-    return [f"The run has not reached the posterior: it is at beta = {now.beta:.3g}."]
+        return ["The run has reached the posterior, but has not yet drawn checked samples from it."]
+    return [
+        f"The run has not reached the posterior: the data have only beta = {now.beta:.3g} of their "
+        "weight so far."
+    ]
 
 
 @own_arithmetic
@@ -152,6 +155,7 @@ def make_record(description: Description, state: State[Phase], outcome: Outcome 
         history=state.history,
         tally=tally,
         calls=calls,
+        ledger=state.ledger,
         best=state.best,
         log_prior=state.log_prior,
         exact=approximate is None,

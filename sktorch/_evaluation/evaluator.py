@@ -192,6 +192,8 @@ class _Job:
         else:
             self.outcome.calls[row] += 1
             advice = 'on_error="reject" would pass over such points.'
+            if self.evaluator.control is None:
+                advice = "No call has worked yet, so check the set-up."
             raise self.error(row[0], failure, "" if failure.cause == FAULT else advice)
 
     def error(self, row: int, failure: Failure, advice: str = "") -> ModelError:

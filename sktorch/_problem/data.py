@@ -13,6 +13,7 @@ import numpy as np
 from sktorch._errors import ArgumentError
 from sktorch._problem.arrays import Unit, as_numbers, same_layout, unit_of
 from sktorch._problem.labels import Axis, Labelled, aligned, axes_of, reordered
+from sktorch._problem.matching import matched
 from sktorch._types import Array, Plain
 
 
@@ -26,6 +27,8 @@ class DataSet:
     unit: Unit | None = None
     axes: list[Axis] | None = None
     items: list["DataSet"] | None = None  #: of a list whose items differ in labels or units
+    caption: str = ""  #: what it measures, and
+    shown_unit: str = ""  #: in which unit, for display alone
 
     @staticmethod
     def of(name: str | None, value: Any, what: str) -> tuple["DataSet", Array]:
@@ -62,6 +65,9 @@ class DataSet:
         array = as_numbers(value, what, self.unit, difference)
         if np.iscomplexobj(array) and not self.complex:
             raise ArgumentError(f"{what} is complex, but the data are real.")
+        if own and own[0].labels and self.axes and self.axes[0].matching and not batched:
+            rows = matched(array, own[0].labels, self.axes[0], what)
+            array, own = (array, own) if rows is None else (rows, [self.axes[0], *own[1:]])
         return aligned(array, own, self.axes, batched, what) if own and self.axes else array
 
     def _by_item(self, value: Any, what: str, difference: bool) -> Array:
@@ -160,14 +166,15 @@ class DataSet:
     def described(self) -> Plain:
         """As plain data, for a result."""
         axes, items = self.axes or [Axis()] * len(self.shape), self.items or [self]
-        units = {item.unit for item in items}
+        stated = len({item.unit for item in items}) == 1 and self.unit is not None
         if any(item.axes != items[0].axes for item in items):
             axes = [axes[0], *[Axis()] * (len(axes) - 1)]
         return {
             "name": self.name,
             "shape": list(self.shape),
             "complex": self.complex,
-            "unit": str(self.unit) if len(units) == 1 and self.unit is not None else None,
+            "unit": self.shown_unit or (str(self.unit) if stated else None),
+            "caption": self.caption,
             "dims": [axis.name for axis in axes],
             "labels": [axis.labels and _storable(axis.labels) for axis in axes],
         }
@@ -206,12 +213,6 @@ class DataLayout:
     def slices(self) -> list[slice]:
         ends = np.cumsum([part.size for part in self.sets]).tolist()
         return [slice(end - part.size, end) for part, end in zip(self.sets, ends, strict=True)]
-
-    def labelled(self, axes: list[list[Axis]]) -> "DataLayout":
-        """For data that came from a file, with no library to carry their labels."""
-        return DataLayout(
-            [replace(part, axes=own) for part, own in zip(self.sets, axes, strict=True)]
-        )
 
     def parts(self, value: Any, what: str) -> list[Any]:
         """``value`` by data set."""
@@ -268,15 +269,24 @@ def split(sets: list[Plain], rows: Array) -> dict[Any, Array]:
 
 
 def datum_name(sets: list[Plain], column: int) -> str:
-    """Such as ``data[3]`` or ``flow['2020-01-01']``, for a column of the flattened data."""
+    """Such as ``data[3]``, ``flow['2020-01-01']`` or ``level[time=2.5]``."""
+    part, index = datum_place(sets, column)
+    keys = []
+    for k, dim, labels in zip(index, part["dims"], part["labels"], strict=True):
+        if labels is None:
+            keys.append(str(k))
+        elif labels.dtype.kind in "iuf":
+            keys.append(f"{dim or 'label'}={labels[k]:.10g}")
+        else:
+            keys.append(repr(str(labels[k])))
+    return f"{part['name'] or part.get('caption') or 'data'}[{', '.join(keys)}]"
+
+
+def datum_place(sets: list[Plain], column: int) -> tuple[Plain, tuple[Any, ...]]:
+    """The data set of a column of the flattened data, and the index within it."""
     for part in sets:
         size = math.prod(part["shape"]) * (1 + part["complex"])
         if column < size:
             break
         column -= size
-    index = np.unravel_index(column // (1 + part["complex"]), part["shape"])
-    keys = [
-        str(k) if labels is None else repr(str(labels[k]))
-        for k, labels in zip(index, part["labels"], strict=True)
-    ]
-    return f"{part['name'] or 'data'}[{', '.join(keys)}]"
+    return part, np.unravel_index(column // (1 + part["complex"]), part["shape"])

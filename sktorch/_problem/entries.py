@@ -9,7 +9,7 @@ from sktorch._errors import ArgumentError, ArgumentTypeError, check_count
 from sktorch._problem.arrays import as_floats
 from sktorch._problem.blocks import Block, Gaussian, Joint
 from sktorch._problem.quantiles import Quantile
-from sktorch._problem.special_blocks import Dirichlet, Discrete, Fixed
+from sktorch._problem.special_blocks import Dirichlet, Discrete, Fixed, Tie, Tied
 from sktorch._types import Array, Rng
 
 
@@ -19,6 +19,8 @@ def is_joint(candidate: Any) -> bool:
 
 def make_block(entry: Any, name: str) -> tuple[Block, bool]:
     """The block for one entry of a prior, and whether it is a single number."""
+    if isinstance(entry, Tie):
+        return Tied(entry), True
     distribution, count = entry, None
     if isinstance(entry, tuple | list) and len(entry) == 2 and np.isscalar(entry[1]):
         distribution, count = entry[0], check_count(f"The size of block {name!r}", entry[1], 1)
@@ -45,6 +47,28 @@ def make_block(entry: Any, name: str) -> tuple[Block, bool]:
     scalar = count is None and bounds.ndim == 1
     bounds = np.broadcast_to(bounds, (count or len(np.atleast_2d(bounds)), 2))
     return _independent_block(distribution, bounds), scalar
+
+
+def statement(entry: Any) -> str:
+    """An entry in a few words, as its user wrote it."""
+
+    def short(value: Any) -> str:
+        numeric = isinstance(value, numbers.Real)
+        return f"{float(value):.6g}" if numeric else f"{np.size(value):,} values"
+
+    if isinstance(entry, tuple | list):
+        return statement(entry[0])
+    if isinstance(entry, numbers.Real | np.ndarray):
+        return f"fixed at {short(entry)}"
+    if isinstance(entry, Tie):
+        return f"tied: {entry.factor:g} * {entry.source}" + f" {entry.offset:+g}" * bool(
+            entry.offset
+        )
+    if hasattr(entry, "dist") and hasattr(entry, "kwds"):
+        given = [*map(short, entry.args), *(f"{k}={short(v)}" for k, v in entry.kwds.items())]
+        return f"{_family(entry)}({', '.join(given)})"
+    plain = type(entry).__str__ is object.__str__ and type(entry).__repr__ is object.__repr__
+    return type(entry).__name__.removesuffix("_frozen") if plain else str(entry)[:100]
 
 
 def _fixed_block(value: Any, name: str) -> Fixed:

@@ -31,10 +31,19 @@ def mismatches() -> Iterator[list[str]]:
 
 
 @dataclass(frozen=True)
+class Matching:
+    """Lets an output have other rows than the data."""
+
+    interpolate: bool = False
+    optional: tuple[int, ...] = ()  #: the rows without a datum, which an output may lack
+
+
+@dataclass(frozen=True)
 class Axis:
     name: str | None = None
     labels: list[Any] | None = None
     binding: bool = False  #: whether the name says which axis this is, as in xarray
+    matching: Matching | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +95,7 @@ def _key(label: Any) -> Any:
     )
 
 
-def _comparable(first: list[Any], second: list[Any]) -> tuple[list[Any], list[Any]]:
+def comparable(first: list[Any], second: list[Any]) -> tuple[list[Any], list[Any]]:
     if set(first) == set(second):
         return first, second
     keys = [_key(label) for label in first], [_key(label) for label in second]
@@ -162,7 +171,7 @@ def _share(axis: Axis, other: Axis) -> float:
         return 0.0
     if axis.labels == other.labels:
         return 1.0
-    first, second = map(set, _comparable(axis.labels, other.labels))
+    first, second = map(set, comparable(axis.labels, other.labels))
     return len(first & second) / len(first | second)
 
 
@@ -180,7 +189,7 @@ def reordered(array: Array, along: int, axis: Axis, data: Axis, what: str) -> Ar
         return array
     if not share and not (axis.name and axis.name == data.name and _opposed(axis, data)):
         return array
-    own, wanted = _comparable(axis.labels, data.labels)
+    own, wanted = comparable(axis.labels, data.labels)
     if own == wanted:
         return array
     positions = {label: k for k, label in enumerate(own)}

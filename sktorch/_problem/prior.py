@@ -8,7 +8,7 @@ import numpy as np
 
 from sktorch._errors import ArgumentError, ArgumentTypeError, SktorchWarning
 from sktorch._numerics.settings import own_arithmetic
-from sktorch._problem.entries import is_joint, make_block
+from sktorch._problem.entries import is_joint, make_block, statement
 from sktorch._problem.space import Frame, Space
 from sktorch._types import Array
 
@@ -39,13 +39,16 @@ class Prior:
         periodic: Any = None,
         constraint: Callable[[dict[str, Any]], Any] | None = None,
     ) -> None:
-        blocks, shapes = [], dict[str, list[int]]()
-        for name, entry in _entries(distributions).items():
+        blocks, shapes, entries = [], dict[str, list[int]](), _entries(distributions)
+        for name, entry in entries.items():
             block, scalar = make_block(entry, name)
             blocks.append(block)
             shapes[name] = [] if scalar else [len(block.bounds)]
+        self._stated = {name: statement(entry) for name, entry in entries.items()}
         if not isinstance(distributions, Mapping):
-            shapes = {f"x{k}": [] for k in range(sum(len(block.bounds) for block in blocks))}
+            each = np.repeat(list(self._stated.values()), [len(b.bounds) for b in blocks])
+            self._stated = {f"x{k}": text for k, text in enumerate(each.tolist())}
+            shapes = {name: [] for name in self._stated}
         self._space = Space(blocks, shapes, periodic, _checked(constraint))
         self._scales: dict[str, str] = {}
 
@@ -93,6 +96,7 @@ class Prior:
         prior = cls.__new__(cls)
         prior._space = Space([block], description.parameters, None, _checked(constraint))
         prior._space.angles, prior._scales = angles, description.scales
+        prior._stated = dict.fromkeys(description.parameters, "an earlier posterior")
         return prior
 
     @property

@@ -37,6 +37,7 @@ class Problem:
         self.observations = np.zeros(1) if self.data is None else self.data[self.observed]
         self.log_jacobian, self.computed = likelihood._log_jacobian, likelihood._computed
         self.sources, self.censored = likelihood._sources, likelihood._censored
+        self.files, self.captions = likelihood._files, likelihood._captions
         if clash := set(self.model.derived) & set(self.model.parameters):
             raise ArgumentError(f"derived uses the parameter name {clash.pop()!r}.")
         self.noise: Noise | Levels | Covariances | SetDistributions | None = likelihood._known_noise
@@ -107,6 +108,14 @@ class Problem:
                 if alive.any():
                     held[alive] = noise.replicates(values[alive], predictions[alive], rng)
         return np.where(np.isfinite(result), result + self.log_jacobian, -np.inf), held
+
+    @np.errstate(all="ignore")
+    def misfit(self, log_likelihood: Array, held: Array) -> Array:
+        """From what ``score`` gave: χ² under Gaussian noise levels, or else -2 log-likelihood."""
+        if not isinstance(self.noise, Noise | Levels):
+            return -2 * log_likelihood
+        peak = -(self.known_noise or Noise(held)).log_normalizer(len(self.columns))
+        return np.asarray(2 * (peak + self.log_jacobian - log_likelihood))
 
     def typical_noise(self, values: Array, outputs: Array) -> Noise:
         """Gaussian noise of about the size that these points have."""

@@ -15,7 +15,7 @@ from sktorch._numerics.angles import rotate
 from sktorch._problem import layout
 from sktorch._problem.blocks import Block, Gaussian, log_normal, strictly_inside
 from sktorch._problem.quantiles import Quantile
-from sktorch._problem.special_blocks import Discrete
+from sktorch._problem.special_blocks import Discrete, Tied
 from sktorch._types import Array, Rng
 
 _NUDGE = 1e-6
@@ -50,6 +50,8 @@ class Space:
         if not self.dim:
             raise ArgumentError("The prior needs at least one parameter that is not fixed.")
         self.bounds = np.concatenate([block.bounds for block in blocks])
+        self._ties = [(own.start, b.tie) for b, _, own in self._blocks if isinstance(b, Tied)]
+        self.bounds = np.sort(self._with_ties(self.bounds.T).T, axis=1)
         self._open = np.concatenate([np.broadcast_to(b.open, len(b.bounds)) for b in blocks])
         self.whole = np.concatenate([np.broadcast_to(b.whole, len(b.bounds)) for b in blocks])
         self.standard = np.repeat([block.standard for block in blocks], sizes)
@@ -130,7 +132,12 @@ class Space:
 
     def _natural(self, v: Array) -> Array:
         values = np.hstack([block.natural(v[:, columns]) for block, columns, _ in self._blocks])
-        return np.where(self._open, strictly_inside(values, self.bounds), values)
+        return self._with_ties(np.where(self._open, strictly_inside(values, self.bounds), values))
+
+    def _with_ties(self, values: Array) -> Array:
+        for k, tie in self._ties:
+            values[:, k] = tie.factor * values[:, self.names.index(tie.source)] + tie.offset
+        return values
 
     @np.errstate(all="ignore")
     def draw(self, n: int, frame: Frame, rng: Rng) -> Array:
@@ -167,7 +174,8 @@ class Space:
     def placed(self, given: Array, frame: Frame, rng: Rng) -> tuple[Array, Array, Array]:
         """Points, values and log densities for values from elsewhere. Any NaN is drawn afresh."""
         drawn = self.locate(self.draw(len(given), frame, rng), frame)[0]
-        values = np.where(np.isnan(given), drawn, given)
+        values = self._with_ties(np.where(np.isnan(given), drawn, given))
+        values = np.where(np.isnan(given), values, given)
         points = self.points_of(values, frame)
         found, log_prior = self.locate(points, frame)
         same = np.isclose(found, values, rtol=1e-7, atol=1e-9 * np.abs(drawn).max(axis=0)).all(

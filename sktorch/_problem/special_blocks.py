@@ -1,5 +1,6 @@
 """Blocks whose values do not fill an interval: fixed numbers, discrete ones, and shares of one."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,23 @@ class Fixed(Standard):
 
     def log_natural(self, v: Array, x: Array) -> Array:
         return np.zeros(len(x))
+
+
+@dataclass(frozen=True)
+class Tie:
+    """A prior entry that is ``factor`` times another, plus ``offset``."""
+
+    source: str
+    factor: float = 1.0
+    offset: float = 0.0
+
+
+class Tied(Fixed):
+    """The space fills in its value, since that depends on another block."""
+
+    def __init__(self, tie: Tie) -> None:
+        super().__init__(np.zeros(1))
+        self.tie = tie
 
 
 class Discrete(Standard):

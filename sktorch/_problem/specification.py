@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from sktorch._problem.captions import Captions
 from sktorch._problem.data import DataLayout
 from sktorch._problem.noise import Noise
 from sktorch._problem.noise_choice import Choices
@@ -24,4 +25,6 @@ class Specification:
     _known_noise: Noise | None
     _log_jacobian: float  #: of a transformation that the data have been through
     _sources: dict[str, Path]  #: the files that define the model, by the names that users know
+    _files: dict[str, Path]  #: further ones, which a report lists
+    _captions: Captions
     _computed: Callable[[Array], Array] | None  #: the derived quantities, if they need no call

@@ -23,12 +23,12 @@ from sktorch._errors import (
 )
 from sktorch._problem import layout
 from sktorch._problem.data import DataSet
-from sktorch._problem.labels import Axis, Labelled
+from sktorch._problem.labels import Axis, Labelled, Matching
 from sktorch._problem.model import Model
 from sktorch._programs import processes
 from sktorch._programs.decoding import read_text
 from sktorch._programs.reader import Reader
-from sktorch._programs.templates import Values, fill, read_template
+from sktorch._programs.templates import Values, fill, mentions, read_template
 
 _STDERR_SHOWN = 2000  # bytes
 _FULL = 65536  # bytes free, below which a failed call is put down to the disk
@@ -152,10 +152,25 @@ class CommandModel:
             bound._expected = sizes
         elif len(self._outputs) == 1:
             bound._expected = dict.fromkeys(self._outputs, model.n_outputs)
-        keys = list(self._outputs) if len(self._outputs) == 1 and not self._named else sizes
-        pairs = zip(keys, model.data.sets, strict=False)
-        bound._sets = {k: p for k, p in pairs if p.axes and p.axes[0].name and p.axes[0].labels}
+        bound._label_by(model.data.sets)
         return bound
+
+    def _label_by(self, sets: list[DataSet]) -> None:
+        """Have outputs carry the column that labels these data sets' rows."""
+        self._sets = {
+            key: part
+            for part in sets
+            for key in self._outputs
+            if (key == part.name if self._named else len(self._outputs) == 1)
+            and (part.axes and part.axes[0].name and part.axes[0].labels)
+        }
+
+    def _unused(self, model: Model) -> list[str]:
+        """The parameters that reach the program in no way."""
+        if None in self._inputs.values():
+            return []
+        texts = [*self._command[1:], *map(str, self._inputs.values())]
+        return [name for name in model.parameters if not any(mentions(t, name) for t in texts)]
 
     def __call__(self, parameters: Any) -> Any:
         """Run the program for one vector of parameters, or one dict of them by name."""
@@ -237,15 +252,21 @@ class CommandModel:
         self._check_sizes(path.parents[len(self._outputs[key].parts) - 1])
         if self._reader is not None:
             return self._reader(path)
-        reader, text = self._readers[key], read_text(path)
-        numbers, part = reader.read(text, str(path), self._expected.get(key)), self._sets.get(key)
-        if part is None or part.axes is None or numbers.size != math.prod(part.shape):
+        reader, text, part = self._readers[key], read_text(path), self._sets.get(key)
+        if part is None or part.axes is None or part.complex:
+            return reader.read(text, str(path), self._expected.get(key))
+        axis, width = part.axes[0], math.prod(part.shape[1:])
+        shape, matching = (part.shape[0], width), axis.matching
+        numbers, labels = reader.labelled(text, str(path), str(axis.name), shape, bool(matching))
+        if labels is None and matching and matching.interpolate:
+            raise ModelOutputError(f"{path} has no column {axis.name!r} to interpolate along.")
+        if labels is None:
             return numbers
-        name = str(part.axes[0].name)
-        if (cells := reader.labels(text, str(path), name, part.shape[0])) is None:
-            return numbers
-        axes = [Axis(name, cells, True), *part.axes[1:]]
-        return Labelled(numbers.reshape(part.shape), axes)
+        rows = Axis(axis.name, labels, True, matching and Matching(matching.interpolate))
+        if numbers.size != len(labels) * width:  # a scenario may ask for other columns
+            columns = Axis("column", list(reader.columns or ()))
+            return Labelled(numbers.reshape(len(labels), -1), [rows, columns])
+        return Labelled(numbers.reshape(len(labels), *part.shape[1:]), [rows, *part.axes[1:]])
 
 
 def _listed(value: Any) -> list[Any] | None:

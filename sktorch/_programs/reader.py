@@ -60,13 +60,25 @@ class Reader:
         except TableError as error:
             raise ModelOutputError(str(error)) from None
 
-    def labels(self, text: str, source: str, name: str, rows: int) -> list[Any] | None:
-        """The column ``name`` of the table that has so many ``rows``, if it has that column."""
-        columns = self.columns or ()
-        with suppress(TableError):
-            found = self._named(tidied(text), source, columns, name, rows * (len(columns) or 1))
-            return [label for table in found for label in table.labels()]
-        return None
+    def labelled(
+        self, text: str, source: str, label: str, shape: tuple[int, int], any_length: bool
+    ) -> tuple[Array, list[Any] | None]:
+        """The numbers, and the column ``label`` if there is one. ``shape`` is the data's."""
+        columns, expected, numbers = self.columns or (), shape[0] * shape[1], None
+        named = any(isinstance(column, str) for column in columns)
+        with suppress(ModelOutputError):
+            numbers = None if named else self.read(text, source, expected)
+        with suppress(TableError, ModelOutputError):
+            width = len(columns) or shape[1]
+            cells = expected if columns else shape[0]
+            found = self._named(tidied(text), source, columns, label, cells, any_length)
+            labels = [one for table in found for one in table.labels()]
+            if named:
+                numbers = np.concatenate([table.numbers().ravel() for table in found])
+            own = self.read(text, source, len(labels) * width) if numbers is None else numbers
+            if len(own) == len(labels) * width:
+                return own, labels
+        return self.read(text, source, expected) if numbers is None else numbers, None
 
     def _named(
         self,
@@ -75,6 +87,7 @@ class Reader:
         columns: Sequence[Any],
         label: str | None,
         expected: int | None,
+        any_length: bool = False,
     ) -> list[Columns]:
         """Mostly one table. Several only if they are pages under the same header."""
         request = Request(columns, label, self.decimal, self.separator)
@@ -99,15 +112,21 @@ class Reader:
                 f"{source}, line {found[1].lines[0]}: another table has the same columns. Choose "
                 "one by table, or give a reader."
             )
-        if expected not in (None, count := len(found[0]) * width):
+        if expected not in (None, count := len(found[0]) * width) and not any_length:
             raise _miscounted(source, found[0].lines[0], found[0].lines[-1], count, expected)
         return found
 
 
 def _miscounted(source: str, first: int, last: int, count: int, expected: Any) -> TableError:
+    advice = "If the table has other columns or decimal commas, set columns or decimal."
+    if count % expected and expected % max(count, 1):
+        advice = (
+            "In a project, name a column that both files have as labels, and rows are matched by "
+            "it. Otherwise give the data an empty entry for each output without a datum."
+        )
     return TableError(
         f"{source}, line {first} to line {last}: {count} numbers, where the data have {expected}. "
-        "If the table has other columns or decimal commas, set columns or decimal."
+        + advice
     )
 
 

@@ -43,6 +43,10 @@ def fill(text: str, values: Values) -> str:
     return re.sub(f"{known}|{unknown}", replacement, text)
 
 
+def mentions(text: str, name: str) -> bool:
+    return bool(re.search(rf"\{{\{{\s*{re.escape(name)}\s*[\[:}}]", text))
+
+
 def _text(value: float | int, match: re.Match[str]) -> str:
     whole = match["type"] == "d" and float(value).is_integer()
     try:

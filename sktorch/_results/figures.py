@@ -9,8 +9,8 @@ from sktorch._core.record import Record
 from sktorch._diagnostics.predictive import replicated_data
 from sktorch._errors import ArgumentError
 from sktorch._problem import layout
-from sktorch._problem.data import split
-from sktorch._results import plots
+from sktorch._results import fits, plots
+from sktorch._results.curves import Curves
 from sktorch._types import Array, Plain
 
 
@@ -23,13 +23,15 @@ def corner(record: Record, chosen: Mapping[str, Array], options: Plain) -> Any:
     return plots.corner(np.column_stack(columns), list(map(description.shown, names)), options)
 
 
-def predictive(record: Record, x: Any = None) -> Any:
-    description, sets = record.description, record.description.data_sets
+def observed(record: Record) -> fits.Observed:
+    description = record.description
     if description.data is None:
         raise ArgumentError("A plain log-likelihood has no data to predict.")
-    arrays = (
-        description.data.ravel(),
-        record.predictions,
-        replicated_data(description, record.draws),
-    )
-    return plots.predictive(sets, [split(sets, array) for array in arrays], x)
+    data, sides = description.data.ravel(), description.censored
+    replicated = replicated_data(description, record.draws)
+    return fits.Observed(data, replicated, np.zeros(len(data)) if sides is None else sides)
+
+
+def predictive(record: Record, x: Any = None) -> Any:
+    data, curves = observed(record), Curves.of(record)
+    return fits.draw(curves.panels(x), curves.predictions, data)

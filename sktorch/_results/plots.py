@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from sktorch._core.description import Description
-from sktorch._errors import ArgumentError, import_extra
+from sktorch._errors import import_extra
 from sktorch._types import Array, Plain
 
-_COLOUR = "#1f5fa8"
-_MAX_DATA = 2000  # beyond this, evenly spaced data are shown
+COLOUR = "#1f5fa8"
 
 
-def _pyplot() -> Any:
+def pyplot() -> Any:
     return import_extra("matplotlib.pyplot", "plot")
 
 
@@ -48,7 +47,7 @@ def corner(samples: Array, labels: list[str], options: Plain) -> Any:
         "labels": [as_text(label) for label in labels],
         "range": ranges,
         "quiet": True,
-        "color": _COLOUR,
+        "color": COLOUR,
         "truth_color": "#d1495b",
         "levels": (0.68, 0.95),
         "quantiles": (0.16, 0.5, 0.84),
@@ -60,76 +59,11 @@ def corner(samples: Array, labels: list[str], options: Plain) -> Any:
     return import_extra("corner", "plot").corner(samples, **defaults | options)
 
 
-def predictive(sets: list[Plain], arrays: list[dict[Any, Array]], x: Any) -> Any:
-    """``arrays`` has the data, the predictions and the replicated data, each by data set."""
-    parts = [
-        (part, f) for part in sets for f in ((np.real, np.imag) if part["complex"] else (np.real,))
-    ]
-    figure, axes = _pyplot().subplots(
-        2 * len(parts),
-        figsize=(7, 4.5 * len(parts)),
-        height_ratios=[3, 1] * len(parts),
-        layout="constrained",
-    )
-    for (part, take), top, bottom in zip(parts, axes[::2], axes[1::2], strict=True):
-        name, size = part["name"], int(np.prod(part["shape"]))
-        data, predictions, replicated = (take(found[name]).reshape(-1, size) for found in arrays)
-        label, places = _abscissa(part, x.get(name) if name and hasattr(x, "get") else x)
-        bottom.sharex(top)
-        top.tick_params(labelbottom=False)
-        bottom.set_xlabel(as_text(label))
-        words = [
-            name or "value",
-            take.__name__ * part["complex"],
-            f"({part['unit']})" if part["unit"] else "",
-        ]
-        top.set_ylabel(as_text(" ".join(filter(None, words))))
-        _draw_fit(top, bottom, places, data[0], predictions, replicated)
-    return figure
-
-
-def _abscissa(part: Plain, x: Any) -> tuple[str, Array]:
-    size, label = int(np.prod(part["shape"])), "x"
-    if x is None:
-        long = [
-            k for k, n in enumerate(part["shape"]) if n == size and part["labels"][k] is not None
-        ]
-        if not long:
-            return "datum", np.arange(size)
-        x, label = part["labels"][long[0]], part["dims"][long[0]] or "datum"
-    x = np.asarray(
-        x.to_timestamp() if type(x).__name__ == "PeriodIndex" else getattr(x, "magnitude", x)
-    ).ravel()
-    if x.size != size:
-        raise ArgumentError(f"x must have one value per datum, {size}; got {x.size}.")
-    return label, np.array([as_text(text) for text in x]) if x.dtype.kind == "U" else x
-
-
-def _draw_fit(
-    top: Any, bottom: Any, x: Array, data: Array, predictions: Array, replicated: Array
-) -> None:
-    shown = np.flatnonzero(np.isfinite(predictions).all(axis=0))  # forecasts too
-    shown = shown if x.dtype.kind == "U" else shown[np.argsort(x[shown], kind="stable")]
-    shown = shown[:: -(-len(shown) // _MAX_DATA)]
-    x, data, predictions, replicated = (a[..., shown] for a in (x, data, predictions, replicated))
-    for draws, alpha, label in (replicated, 0.2, "with noise"), (predictions, 0.5, "model"):
-        known = ~np.isnan(draws[0])
-        low, high = np.quantile(draws[:, known], [0.025, 0.975], axis=0)
-        top.fill_between(
-            x[known], low, high, color=_COLOUR, alpha=alpha, lw=0, label=f"{label}, 95%"
-        )
-    top.plot(x, data, "k.", markersize=4, label="data")
-    top.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
-    bottom.axhspan(-2, 2, color=_COLOUR, alpha=0.2, lw=0)
-    bottom.plot(x, (data - predictions.mean(axis=0)) / replicated.std(axis=0), "k.", markersize=4)
-    bottom.set_ylabel("residual / σ")
-
-
 def marginals(description: Description, samples: Array, columns: list[int]) -> Any:
     """Each posterior against its prior, both scaled to the same height."""
     across = min(len(columns), 4)
     down = -(-len(columns) // across)
-    figure, axes = _pyplot().subplots(
+    figure, axes = pyplot().subplots(
         down, across, figsize=(2.6 * across, 1.9 * down), squeeze=False, layout="constrained"
     )
     for axis in axes.flat[len(columns) :]:
@@ -144,7 +78,7 @@ def marginals(description: Description, samples: Array, columns: list[int]) -> A
         space = np.geomspace if logarithmic else np.linspace
         layers = [
             (prior, low, high, "0.8", "prior"),
-            (posterior, posterior.min(), posterior.max(), _COLOUR, "posterior"),
+            (posterior, posterior.min(), posterior.max(), COLOUR, "posterior"),
         ]
         if description.prior_draws is None:  # format 1 kept only the middle two thirds
             axis.axvspan(prior[0], prior[-1], color="0.8", label="prior")
@@ -162,7 +96,7 @@ def marginals(description: Description, samples: Array, columns: list[int]) -> A
                 label=label,
             )
         axis.set(
-            xlabel=as_text(description.labels[k]),
+            xlabel=as_text(description.with_unit(k)),
             yticks=[],
             xscale="log" if logarithmic else "linear",
         )
@@ -174,12 +108,12 @@ def marginals(description: Description, samples: Array, columns: list[int]) -> A
 
 
 def close(figure: Any) -> None:
-    _pyplot().close(figure)
+    pyplot().close(figure)
 
 
 def progress(history: list[Plain]) -> Any:
     panels = {
-        "beta": "inverse temperature",
+        "beta": "weight of the data",
         "acceptance": "acceptance",
         "flow_gain": "flow's gain (nats)",
         "emulator_error": "emulator's error",
@@ -187,7 +121,7 @@ def progress(history: list[Plain]) -> Any:
     panels = {
         k: label for k, label in panels.items() if k == "beta" or any(k in r for r in history)
     }
-    figure, axes = _pyplot().subplots(
+    figure, axes = pyplot().subplots(
         len(panels),
         sharex=True,
         squeeze=False,
@@ -197,7 +131,7 @@ def progress(history: list[Plain]) -> Any:
     for axis, (key, label) in zip(axes[:, 0], panels.items(), strict=True):
         logarithmic = key in ("beta", "emulator_error")
         rows = [row for row in history if key in row and (row[key] > 0 or not logarithmic)]
-        axis.plot([row["n_calls"] for row in rows], [row[key] for row in rows], ".-", color=_COLOUR)
+        axis.plot([row["n_calls"] for row in rows], [row[key] for row in rows], ".-", color=COLOUR)
         axis.set(ylabel=label, yscale="log" if logarithmic and rows else "linear")
         if key == "acceptance":
             axis.set_ylim(0, 1.05)

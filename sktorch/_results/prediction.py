@@ -21,12 +21,12 @@ from sktorch._errors import (
 )
 from sktorch._evaluation.choice import Evaluation
 from sktorch._interrupts import as_interrupt
-from sktorch._problem.data import DataLayout, DataSet, split
+from sktorch._problem.data import DataLayout, DataSet
 from sktorch._problem.model import Model
 from sktorch._problem.specification import Specification
 from sktorch._programs.command import CommandModel
 from sktorch._storage.predictions import ANOTHER_FILE, PredictionFile
-from sktorch._types import Array
+from sktorch._types import Array, Plain
 
 _FIRST_TRIES = 20
 
@@ -109,8 +109,10 @@ def _failed(outcome: Outcome) -> Array:
     return np.asarray(~np.isfinite(outcome.outputs).any(axis=1))
 
 
-def predict(model: Model, values: Array, pool: Any, path: Path | None, progress: bool) -> Any:
-    """``model`` has no form for its output yet."""
+def predict(
+    model: Model, values: Array, pool: Any, path: Path | None, progress: bool
+) -> tuple[list[Plain], Array]:
+    """The form of the outputs, which ``model`` does not yet have, and their rows."""
     policy, function = Specification(), model.forward
     policy._reject, policy._timeout = True, None
     if isinstance(function, CommandModel):
@@ -143,6 +145,5 @@ def predict(model: Model, values: Array, pool: Any, path: Path | None, progress:
         outcome.outputs[failed] = np.nan
         example = outcome.failure(int(failed[0])).describe(model.describe(values[failed[0]]))
         message = f"{len(failed)} of {len(values)} calls failed, and their rows are NaN. {example}"
-        warnings.warn(message, SktorchWarning, stacklevel=3)
-    parts = split([part.described() for part in shaped.data.sets], outcome.outputs)
-    return parts.get(None, parts)
+        warnings.warn(message, SktorchWarning, stacklevel=4)
+    return [part.described() for part in shaped.data.sets], outcome.outputs

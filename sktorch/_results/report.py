@@ -1,33 +1,47 @@
-"""A result as one HTML page, with its figures inside it."""
+"""A result as one HTML page that can be filed, with its figures inside it."""
 
 import base64
 import io
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 from html import escape
 from typing import Any
 
 import numpy as np
 
 from sktorch._core.record import Record
-from sktorch._results import figures, plots, summary
+from sktorch._problem import layout
+from sktorch._results import figures, fits, plots, summary
+from sktorch._results.curves import Curves
+from sktorch._types import Array
+from sktorch._version import __version__
 
-_FOLDED = 16  # rows of estimates; more are behind a click
+_ROWS = 60  # of a table; more are behind a click
+_FORECASTS = 12  # rows for each panel
+_PANELS = 40
+_QUANTILES = ["median", "2.5%", "97.5%", "mean", "std"]
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430 }
-body { max-width: 60em; margin: 1.5em auto; padding: 0 1em }
-h1 { margin: 0 } h2 { margin: 1.2em 0 .3em; border-bottom: 1px solid #d5dae1 }
-.verdict { padding: .7em 1.2em; border-left: .4em solid #2e7d46; background: #edf7f0 }
-p { overflow-wrap: anywhere; margin: .3em 0 }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430 }
+body { max-width: 66em; margin: 1.5em auto; padding: 0 1em }
+h1, .verdict h2 { margin: 0; border: 0 } h3 { margin: .8em 0 .2em }
+h2 { margin: 1.2em 0 .3em; border-bottom: 1px solid #d5dae1 } h2, h3 { break-after: avoid }
+.verdict { margin-top: 1em; padding: .7em 1.2em }
+.verdict { border-left: .4em solid #2e7d46; background: #edf7f0 }
 .verdict.no { border-color: #b3261e; background: #fdeeed }
-small { color: #566070 }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .1em .8em; text-align: right } tr:nth-child(even) { background: #f3f5f8 }
-th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere }
+p, li, h1 { overflow-wrap: anywhere } p, ul { margin: .3em 0 } small { color: #566070 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .3em 0 }
+th, td { padding: .1em .6em; text-align: right; white-space: nowrap }
+tr:nth-child(even) { background: #f3f5f8 } tr, img, .verdict { break-inside: avoid }
+.text { text-align: left; white-space: normal; overflow-wrap: break-word; max-width: 42em }
+.files td + td { font: .85em monospace }
 img { max-width: 100%; display: block }
+@page { margin: 15mm }
+@media print { body { font-size: 9pt; margin: 0; print-color-adjust: exact } img { zoom: .8 } }
 """
 
 
-def _paragraphs(lines: list[str]) -> str:
-    return "".join(f"<p>{escape(line)}</p>" for line in lines)
+def _paragraphs(lines: Sequence[str], tag: str = "p") -> str:
+    return "".join(f"<{tag}>{escape(line)}</{tag}>" for line in lines)
 
 
 def _image(figure: Any, description: str) -> str:
@@ -38,70 +52,139 @@ def _image(figure: Any, description: str) -> str:
     return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{content}">'
 
 
-def _table(rows: list[list[str]]) -> str:
-    def line(tag: str, cells: list[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+def _table(header: list[str], rows: list[list[str]], kind: str = "") -> str:
+    styles = [' class="text"' * (name in ("", "prior", "SHA-256")) for name in header]
 
-    return f"<table>{line('th', summary.HEADER)}{''.join(line('td', row) for row in rows)}</table>"
+    def line(tag: str, cells: list[str]) -> str:
+        pairs = zip(cells, styles, strict=True)
+        return f"<tr>{''.join(f'<{tag}{s}>{escape(cell)}</{tag}>' for cell, s in pairs)}</tr>"
+
+    first, rest = (
+        f'<table class="{kind}"><thead>{line("th", header)}</thead>'
+        f"{''.join(line('td', row) for row in part)}</table>"
+        for part in (rows[:_ROWS], rows[_ROWS:])
+    )
+    more = f"<details><summary>{len(rows) - _ROWS} more</summary>{rest}</details>"
+    return first + more * (len(rows) > _ROWS)
+
+
+def _heading(record: Record) -> str:
+    captions = record.description.captions
+    run = "The run's file, of an early format, has no date, version or seed."
+    if captions.started:
+        run = f"Run begun {captions.started}, by sktorch {captions.version}, seed {captions.seed}."
+    written = f"Report written {datetime.now(UTC):%Y-%m-%d}, by sktorch {__version__}."
+    return f"<h1>{escape(_title(record))}</h1><small>{escape(run)} {written}</small>"
+
+
+def _title(record: Record) -> str:
+    return record.description.captions.title or "sktorch report"
 
 
 def _verdict(record: Record) -> str:
+    caveats = [w.splitlines()[0].split(" The first: ")[0] for w in (*record.doubts, *record.notes)]
+    caveats += [*summary.piled(record), *summary.unlearned(record), *summary.searched(record)]
+    advice = "The samples passed every check. Read these caveats before you use them."
     if record.doubts:
-        advice = [
-            "Do not rely on the numbers below. If the run is unfinished, run it again: it "
-            "continues."
-        ]
-    elif record.notes:
-        advice = ["The samples passed every check, but read these warnings before you use them."]
-    else:
-        advice = ["The samples passed every check, and can be used."]
+        advice = "Do not rely on the numbers below. If the run is unfinished, run it again."
     if not record.exact:
-        advice.append(
-            f"They are the emulator's own: it biases no mean by more than {record.bias_bound:.2g} "
-            "standard deviations. For exact ones, run again without a tolerance."
+        caveats.append(
+            f"The samples are the emulator's own: it biases no mean by more than "
+            f"{record.bias_bound:.2g} standard deviations. For exact ones, run on without "
+            "a tolerance."
         )
     title, kind = ("Not converged", " no") if record.doubts else ("Converged", "")
-    warnings = [warning.splitlines()[0] for warning in (*record.doubts, *record.notes)]
-    return f'<div class="verdict{kind}"><h1>{title}</h1>{_paragraphs(advice + warnings)}</div>'
+    body = f"<h2>{title}</h2><p>{advice}</p><ul>{_paragraphs(caveats, 'li')}</ul>"
+    return f'<div class="verdict{kind}">{body}</div>'
+
+
+def _quantiles(column: Array, *more: float) -> list[str]:
+    """Under ``_QUANTILES``, and then ``more`` to the same digits."""
+    if not len(column := column[np.isfinite(column)]):
+        return ["-"] * (len(_QUANTILES) + len(more))
+    values = [*np.quantile(column, [0.5, 0.025, 0.975]), column.mean(), *more]
+    cells = summary.rounded(values, column)
+    return [*cells[:4], f"{column.std():.2g}", *cells[4:]]
 
 
 def _estimates(record: Record) -> str:
-    rows = summary.estimates(record, record.derived)
-    more = (
-        f"<details><summary>{len(rows) - _FOLDED} more</summary>{_table(rows[_FOLDED:])}</details>"
+    description, rows = record.description, []
+    best = np.full(len(record.ess), np.nan) if record.best is None else record.best
+    for k, column in enumerate(description.unwrapped(record.samples).T):
+        stated = description.captions.priors.get(description.entries[k], "")
+        ess = f"{record.ess[k]:.0f}" if record.ess[k] > 0 else "-"
+        rows.append([description.with_unit(k), *_quantiles(column, best[k]), ess, stated])
+    columns = [c for values in record.derived.values() for c in values.reshape(len(values), -1).T]
+    for name, column in zip(layout.labels(description.derived), columns, strict=True):
+        rows.append([name, *_quantiles(column), "", "", "derived"])
+    legend = "best fit: the call of highest posterior density. ESS: effective samples."
+    findings = [line for line in summary.findings(record) if line not in summary.piled(record)]
+    table = _table(["", *_QUANTILES, "best fit", "ESS", "prior"], rows)
+    return f"{table}<small>{legend}</small>{_paragraphs(findings)}"
+
+
+def _panels(curves: Curves, observed: fits.Observed | None) -> str:
+    """Two to a figure, so that a page can end between any."""
+    panels = curves.panels()
+    pairs = (panels[k : k + 2] for k in range(0, min(len(panels), _PANELS), 2))
+    images = (
+        _image(fits.draw(pair, curves.predictions, observed), "Predictions") for pair in pairs
     )
-    findings = _paragraphs(summary.findings(record))
-    tables = _table(rows[:_FOLDED]) + more * (len(rows) > _FOLDED)
-    return f"{tables}<small>{summary.LEGEND}</small>{findings}"
+    more = f"<small>The first {_PANELS} of {len(panels)}.</small>" * (len(panels) > _PANELS)
+    return "".join(images) + more
 
 
-def page(record: Record) -> str:
-    description, samples, sections = record.description, record.samples, {}
-    if len(samples):
-        width = summary.against_prior(record)[1]
-        # With too many to show, those that the data narrowed most.
-        telling = [
-            k
-            for k in np.argsort(width, kind="stable")
-            if description.bounds[k, 0] < description.bounds[k, 1]
-        ]
-        sections["Estimates"] = _estimates(record)
-        figure = plots.marginals(description, description.unwrapped(samples), sorted(telling[:12]))
-        chosen = "<small>The parameters that the data narrowed most.</small>"
-        sections["Prior and posterior"] = _image(figure, "Marginals") + chosen * (len(telling) > 12)
-        if len(samples) > 8:
-            shown = {description.names[k]: samples[:, k] for k in sorted(telling[:5])}
-            figure = figures.corner(record, shown, {})
-            sections["Correlations"] = _image(figure, "Corner plot") + chosen * (len(telling) > 5)
-        if description.data is not None:
-            sections["Fit and residuals"] = _image(
-                figures.predictive(record), "Data and predictions"
+def _forecasts(curves: Curves, wanted: Array) -> str:
+    """For each panel, evenly spaced ones of the ``wanted`` columns, with the last."""
+    names, rows = curves.names(), []
+    for panel in curves.panels():
+        columns = np.concatenate([one.columns[wanted[one.columns]] for one in panel])
+        unit = panel[0].title[panel[0].title.rfind(" (") :] * panel[0].title.endswith(")")
+        for k in columns[:: -(len(columns) // _FORECASTS + 1)][::-1].tolist():
+            rows.append(
+                [names[k][0] + unit * (" (" in unit), *_quantiles(curves.predictions[:, k])]
             )
-    progress = _image(plots.progress(record.history), "Progress") if record.history else ""
-    sections["Cost"] = _paragraphs(summary.overview(record)[1:]) + progress
-    body = "".join(f"<h2>{title}</h2>{content}" for title, content in sections.items())
+    legend = f"Without noise. {len(rows):,} of {wanted.sum():,} are listed; the CSV file has all."
+    return f"{_table(['', *_QUANTILES], rows)}<small>{legend}</small>"
+
+
+def _posterior(record: Record) -> dict[str, str]:
+    description, samples = record.description, record.samples
+    free = np.ptp(description.bounds, axis=1) > 0
+    free &= [
+        not description.captions.priors.get(e, "").startswith("tied") for e in description.entries
+    ]
+    # With too many to show, those that the data narrowed most.
+    telling = [k for k in np.argsort(summary.against_prior(record)[1], kind="stable") if free[k]]
+    figure = plots.marginals(description, description.unwrapped(samples), sorted(telling[:12]))
+    chosen = "<small>The parameters that the data narrowed most.</small>"
+    sections = {"Prior and posterior": _image(figure, "Marginals") + chosen * (len(telling) > 12)}
+    if len(samples) > 8 and len(telling) > 1:
+        shown = {description.names[k]: samples[:, k] for k in sorted(telling[:5])}
+        figure = figures.corner(record, shown, {})
+        sections["Correlations"] = _image(figure, "Corner plot") + chosen * (len(telling) > 5)
+    return sections
+
+
+def page(record: Record, scenarios: Mapping[str, Curves]) -> str:
+    description, sections = record.description, {}
+    if len(record.samples):
+        sections["Estimates"] = _estimates(record)
+        if description.data is not None:
+            curves, gaps = Curves.of(record), np.isnan(description.data).ravel()
+            sections["Fit and residuals"] = _panels(curves, figures.observed(record))
+            sections |= {"Forecasts": _forecasts(curves, gaps)} if gaps.any() else {}
+        for name, curves in scenarios.items():
+            every = np.ones(curves.predictions.shape[1], bool)
+            sections[f"Scenario: {name}"] = _panels(curves, None) + _forecasts(curves, every)
+        sections |= _posterior(record)
+    progress = _image(plots.progress(record.history), "Progress") if record.history[3:] else ""
+    sections["Cost"] = _paragraphs(summary.cost(record)) + progress
+    if files := description.captions.files:
+        sections["Files"] = _table(["", "SHA-256"], [list(pair) for pair in files.items()], "files")
+    body = "".join(f"<h2>{escape(title)}</h2>{content}" for title, content in sections.items())
     return (
-        '<!doctype html><html lang="en"><meta charset="utf-8"><title>sktorch report</title>'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<style>{_STYLE}</style>{_verdict(record)}{body}</html>"
+        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(_title(record))}'
+        '</title><meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<style>{_STYLE}</style>{_heading(record)}{_verdict(record)}{body}</html>"
     )

@@ -36,7 +36,7 @@ class Result:
         #: Equally weighted samples in natural units, ``(n, d)``.
         self.samples: Array = record.samples
         #: The label of each column of ``samples``.
-        self.names: list[str] = record.description.names
+        self.names: list[str] = list(record.description.names)
         #: At each sample, ``(n,)``, with the Gaussian's normalizing constant.
         self.log_likelihood: Array = record.log_likelihood
         #: Each parameter's effective sample size, ``(d,)``; NaN if the run made no checks.
@@ -128,12 +128,26 @@ class Result:
             vectorize: Likewise.
             progress: Show a bar on a terminal.
         """
+        sets, rows = self._predicted(function, n, pool, checkpoint, named, vectorize, progress)
+        parts = split(sets, rows)
+        return parts.get(None, parts)
+
+    def _predicted(
+        self,
+        function: Any,
+        n: int,
+        pool: Any,
+        checkpoint: Any,
+        named: bool | None = None,
+        vectorize: bool | None = None,
+        progress: bool = True,
+    ) -> tuple[list[Plain], Array]:
         self._require_samples()
         if not callable(function):
             raise ArgumentTypeError(f"The model must be callable, got {type(function).__name__}.")
         if not self.converged:
             message = "This run has not converged, so its predictions may be wrong."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         own, order = (
             self._record.description,
             np.random.default_rng(0).permutation(len(self.samples)),
@@ -176,7 +190,7 @@ class Result:
 
     @own_arithmetic
     def plot_predictive(self, x: Any = None) -> Any:
-        """A matplotlib figure of each flattened data set and its predictions, against ``x``.
+        """A matplotlib figure of each data set and its predictions, against ``x``.
 
         ``x`` may hold numbers, dates or text, and is a dict for named data sets. By default it is
         the data's own labels.
@@ -213,7 +227,7 @@ class Result:
     @own_arithmetic
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the verdict, estimates, figures and cost."""
-        Path(path).expanduser().write_text(page(self._record), encoding="utf-8")
+        Path(path).expanduser().write_text(page(self._record, {}), encoding="utf-8")
 
     def _require_samples(self) -> None:
         if not len(self.samples):

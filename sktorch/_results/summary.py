@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sktorch._problem.data import datum_name
 from sktorch._types import Array
 
 _NARROWED, _SHIFTED = 0.8, 0.5  # beyond what chance does to a few hundred samples
+_TOUCHING = 0.1  # a half-normal gives 0.05, and a normal two spreads from its bound 0.16
 _LISTED = 6
 HEADER = ["", "mean", "std", "2.5%", "97.5%", "ESS", "shift", "width"]
 LEGEND = "shift: of the median from the prior's, in prior widths. width: as a share of the prior's."
@@ -44,8 +46,13 @@ def summarize(record: Record, derived: dict[str, Array], max_rows: int | None) -
 
 
 def overview(record: Record) -> list[str]:
-    tally = record.tally
     verdict = "NOT converged" if record.doubts else "Converged"
+    headline = f"{verdict}: {len(record.samples):,} samples of {record.samples.shape[1]} parameters"
+    return [headline, *cost(record), *unlearned(record), *searched(record)]
+
+
+def cost(record: Record) -> list[str]:
+    tally = record.tally
     times = [f"{k} {tally.seconds.get(k, 0):.1f} s" for k in ("model", "training", "other")]
     if np.isfinite(record.log_evidence):
         evidence = f"{record.log_evidence:.2f} +/- {record.log_evidence_error:.2g}"
@@ -54,14 +61,12 @@ def overview(record: Record) -> list[str]:
     else:
         evidence = "no valid estimate, as it needs checked draws from an exact kernel at beta = 1"
     return [
-        f"{verdict}: {len(record.samples):,} samples of {record.samples.shape[1]} parameters",
         f"Model calls: {tally.calls:,} in {tally.rounds:,} rounds, "
         f"{sum(tally.failures.values()):,} failed",
         f"Time: {', '.join(times)}",
         f"Log evidence: {evidence}",
         *_emulator(record),
         *_origins(record),
-        *_search(record),
     ]
 
 
@@ -74,20 +79,23 @@ def _emulator(record: Record) -> list[str]:
         return [
             f"{line}; it biases no mean by more than {record.bias_bound:.2g} standard deviations",
             "These are the emulator's own samples, with its predictions and derived quantities",
-            *_unlearned(record),
         ]
     if "acceptance" in rows[-1]:
         return [f"{line}, exact acceptance {rows[-1]['acceptance']:.0%}"]
     return [f"{line} at beta = {rows[-1]['beta']:.3g}, with no exact stage"]
 
 
-def _unlearned(record: Record) -> list[str]:
+def unlearned(record: Record) -> list[str]:
+    if record.exact:
+        return []
     description = record.description
     gaps = np.flatnonzero(np.isnan(record.predictions[0]))
     names = [datum_name(description.data_sets, k) for k in gaps.tolist()]
     values = np.hstack([[], *(np.ravel(array[0]) for array in record.derived.values())])
     names += np.array(layout.labels(description.derived), str)[np.isnan(values)].tolist()
-    return [f"It could not learn these, which are NaN: {_listed(np.array(names))}"] * bool(names)
+    return [
+        f"The emulator could not learn these, which are NaN: {_listed(np.array(names))}"
+    ] * bool(names)
 
 
 def _origins(record: Record) -> list[str]:
@@ -123,6 +131,7 @@ def findings(record: Record) -> list[str]:
         )
         if chosen.any()
     ]
+    lines += piled(record)
     for name, (chi_squared, m) in misfits(record.description, record.draws[-1]).items():
         lines.append(
             f"Misfit{f' of {name}' if name else ''}: chi-squared {chi_squared:.4g} for {m:,} data"
@@ -130,12 +139,34 @@ def findings(record: Record) -> list[str]:
     return lines
 
 
+def piled(record: Record) -> list[str]:
+    """Posteriors that are densest at a bound, with three times the prior's mass beside it."""
+    description, samples, found = record.description, record.samples, []
+    if record.beta < 1 or description.prior_draws is None or description.whole is None:
+        return []
+    bounded = np.isfinite(description.bounds).any(axis=1) & ~(
+        description.periodic | description.whole
+    )
+    for k in np.flatnonzero(bounded & (np.ptp(description.bounds, axis=1) > 0)).tolist():
+        for sign, side, bound in zip(
+            (1, -1), ("lower", "upper"), description.bounds[k], strict=True
+        ):
+            if np.isfinite(bound):
+                distances = sign * (samples[:, k] - bound)
+                beside = np.quantile(sign * (description.prior_draws[:, k] - bound), 0.05)
+                near, middle = np.quantile(distances, [0.025, 0.5])
+                if np.mean(distances < beside) > 0.15 and near < _TOUCHING * middle:
+                    found.append(f"{description.labels[k]} ({side}, {bound:g})")
+    advice = "If a bound is no true limit, widen the prior."
+    return [f"Piled against a bound: {_listed(np.array(found))}. {advice}"] * bool(found)
+
+
 def _listed(names: Array) -> str:
     more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
     return ", ".join(names[:_LISTED]) + more
 
 
-def _search(record: Record) -> list[str]:
+def searched(record: Record) -> list[str]:
     drawn, ascents = record.tally.drawn, record.tally.ascents
     if not drawn:
         return []
@@ -160,7 +191,12 @@ def estimates(record: Record, derived: dict[str, Array]) -> list[list[str]]:
             *([f"{s:+.2f}", f"{w:.2g}"] if np.isfinite(w) else "--"),
         ]
         for name, column, ess, s, w in zip(
-            description.labels, samples.T, record.ess, shift, width, strict=True
+            map(description.with_unit, range(len(shift))),
+            samples.T,
+            record.ess,
+            shift,
+            width,
+            strict=True,
         )
     ]
     columns = [c for values in derived.values() for c in values.reshape(len(samples), -1).T]
@@ -184,12 +220,17 @@ def _table(record: Record, derived: dict[str, Array], max_rows: int | None) -> l
 
 
 def _estimates(column: Array) -> list[str]:
-    """Mean, spread and interval, to the digits that the spread supports."""
+    """Mean, spread and interval."""
     column = column[np.isfinite(column)]
     if not len(column):
         return ["-"] * 4
-    mean, std = column.mean(), column.std()
-    ratio = abs(mean) / std if std > 0 else 1
-    digits = int(np.clip(3 + np.floor(np.log10(max(np.nan_to_num(ratio), 1))), 3, 15))
     low, high = np.quantile(column, [0.025, 0.975])
-    return [f"{mean:.{digits}g}", f"{std:.2g}", f"{low:.{digits}g}", f"{high:.{digits}g}"]
+    mean, low, high = rounded([column.mean(), low, high], column)
+    return [mean, f"{column.std():.2g}", low, high]
+
+
+def rounded(values: Any, column: Array) -> list[str]:
+    """To the digits that the spread of ``column`` supports."""
+    ratio = abs(column.mean()) / column.std() if column.std() > 0 else 1
+    digits = int(np.clip(3 + np.floor(np.log10(max(np.nan_to_num(ratio), 1))), 3, 15))
+    return [f"{value:.{digits}g}" if value == value else "-" for value in values]

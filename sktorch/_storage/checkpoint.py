@@ -173,6 +173,19 @@ class Checkpoint:
         self._saved, self._due = now, start + _INTERVAL
 
 
+def is_in_use(path: Path) -> bool | None:
+    """Whether a sampler holds this checkpoint now. None where the file system cannot tell."""
+    lock = Path(f"{path.resolve()}-lock")
+    if not lock.exists():
+        return False
+    try:
+        with closing(database.connect(lock, "ro", wait=0)) as connection:
+            connection.execute("SELECT 1 FROM sqlite_master")
+    except sqlite3.Error as error:
+        return True if error.sqlite_errorcode == sqlite3.SQLITE_BUSY else None
+    return False if database.has_locks(lock.parent) else None
+
+
 def set_aside(path: Path) -> Path:
     """Rename a checkpoint that no run is using, with the journal of an interrupted write."""
     names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))

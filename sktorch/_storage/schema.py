@@ -10,6 +10,7 @@ from typing import Any
 from sktorch._core.calls import Calls
 from sktorch._core.description import Description
 from sktorch._core.ensemble import Ensemble
+from sktorch._core.ledger import Round
 from sktorch._core.record import Record
 from sktorch._core.state import Batch, State, Tally
 from sktorch._diagnostics.chain import Bridge, Chain
@@ -22,6 +23,7 @@ from sktorch._emulation.targets import LogLikelihood, Residuals
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
+from sktorch._problem.captions import Captions, Series
 from sktorch._problem.noise import Noise
 from sktorch._problem.space import Frame
 from sktorch._search.ascent import Ascent
@@ -57,18 +59,21 @@ RECORDS = {
         Description,
         "parameters derived data noise bounds periodic prior_quantiles replicates sets owners "
         "log_mass_error n_reused n_starts prior_draws whole scales "
-        "named vectorize censored",
+        "named vectorize censored captions",
     ),
+    "Captions": Stored(Captions, "title priors units series files started version seed"),
+    "Series": Stored(Series, "title axis columns x name"),
+    "Round": Stored(Round, "values log_likelihood misfit failures"),
     "Record": Stored(
         Record,
         "description draws ess log_evidence log_evidence_error beta doubts notes history tally "
-        "exact bias_bound calls best log_prior",
+        "exact bias_bound calls best log_prior ledger",
     ),
     "State": Stored(
         State,
         "entropy frame phase n_effective tolerance absorbed turns pending halted unresolved "
         "revisited spread "
-        "calls best best_density best_log_likelihood history notes tally log_prior",
+        "calls best best_density best_log_likelihood history notes tally log_prior ledger",
     ),
     "Bridge": Stored(Bridge, "steps at_posterior at_proposals offset offset_error"),
     "Chain": Stored(

@@ -1,7 +1,7 @@
 """Fingerprints of the files that define a model, which stay the same on another machine."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,14 +14,33 @@ COMPILED = "compiled "
 
 def fingerprints(problem: Problem, checkpoint: Path) -> dict[str, str]:
     """By the name that the user knows."""
-    sources = problem.sources | getattr(problem.model.forward, "_sources", dict)()
+    return _digests(_sources(problem), checkpoint, _digest)
+
+
+def checksums(problem: Problem, checkpoint: Path | None) -> dict[str, str]:
+    """Of the data's files too, and as ``sha256sum`` gives them."""
+
+    def checksum(path: Path) -> str:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    return _digests(problem.files | _sources(problem), checkpoint, checksum)
+
+
+def _sources(problem: Problem) -> dict[str, Path]:
+    return problem.sources | getattr(problem.model.forward, "_sources", dict)()
+
+
+def _digests(
+    sources: dict[str, Path], run: Path | None, digest: Callable[[Path], str]
+) -> dict[str, str]:
     found = {}
     for name, path in _files(sources):
         # A folder may hold the run itself, with its reports and logs.
-        own = path.parent.resolve() == checkpoint.parent and path.name.startswith(checkpoint.stem)
+        own = run and path.parent.resolve() == run.parent and path.name.startswith(run.stem)
         if not ("/" in name and (own or path.suffix in (".log", ".out", ".err"))):
             with suppress(OSError):
-                found[name] = _digest(path)
+                found[name] = digest(path)
     return found
 
 

@@ -9,22 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 import sktorch
+from sktorch._engine.verdict import finished
 from sktorch._errors import ArgumentError, ChangedProblemError, import_extra
-from sktorch._evaluation.choice import evaluate
-from sktorch._interfaces.cli import example, exports
-from sktorch._interfaces.cli.project import Project, read_project
-from sktorch._interfaces.cli.sections import nearest
-from sktorch._problem import layout
-from sktorch._problem.data import datum_name
-from sktorch._progress import duration, expected_calls
+from sktorch._interfaces.cli import checking, example, exports, forecast_rows, scenarios
+from sktorch._interfaces.cli.project import PROJECTS, Project, read_project
+from sktorch._progress import activity, duration
+from sktorch._results.report import page
 from sktorch._settings import LIMITS
-from sktorch._storage.checkpoint import set_aside
+from sktorch._storage import database
+from sktorch._storage.checkpoint import is_in_use, set_aside
 
 FAILED, NOT_CONVERGED, STOPPED = 1, 3, 75  # click gives 2 for bad usage; 75 means "try again"
-_SHOWN = 12  # data
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _SOLVER = {
     "rtol": (float, "For PEtab: the solver's relative tolerance."),
@@ -87,33 +84,8 @@ def init(folder: Path) -> None:
 @_options(_SOLVER)
 def check(file: Path, **solver: Any) -> None:
     """Validate a project, make one model call, and estimate the run's cost."""
-    project = read_project(file, **{k: v for k, v in solver.items() if v is not None})
-    sampler = sktorch.Sampler(project.prior, project.likelihood, **project.options)
-    sampler.tolerance = project.limits.get("tolerance")
-    setup = sampler._run.setup
-    problem, draws = setup.problem, project.prior.sample(200, seed=0)
-    ranks = draws.argsort(axis=0).argsort(axis=0)[:, np.ptp(draws, axis=0) > 0]
-    point = draws[np.abs(ranks - 100).sum(axis=1).argmin()]  # a draw, so that it is allowed
-    click.echo(f"Calling the model near the middle of the prior: {problem.model.describe(point)}")
-    start = time.perf_counter()
-    outputs = evaluate(problem.model, project.likelihood, point[None])
-    seconds = time.perf_counter() - start
-    if problem.data is not None:
-        click.echo(f"\n{'':<28}{'data':>14}{'model':>14}")
-        for k in problem.columns[:: -(-len(problem.columns) // _SHOWN)]:
-            name = datum_name(problem.sets, k)
-            click.echo(f"{name:<28}{problem.data.flat[k]:>14.6g}{outputs[0, k]:>14.6g}")
-    if problem.failed(outputs)[0]:
-        warnings.warn(
-            "The model gave NaN or infinity there, which means zero likelihood.", stacklevel=1
-        )
-    calls = expected_calls(problem.space.dim, setup.n_particles)[setup.emulator is not None]
-    calls, workers = calls // (2 if sampler.tolerance else 1), project.workers or 1
-    click.echo(
-        f"\nThe call took {seconds:.2g} s. Expect about {calls:,} calls, as a rough guide: "
-        f"{duration(calls * seconds / workers)} of the model's time on {workers} "
-        f"worker{'s' * (workers > 1)}."
-    )
+    if change := checking.check(_project(file, solver)):
+        raise change
 
 
 @main.command()
@@ -137,23 +109,20 @@ def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
       3   ended without converging
       1   failed
     """
-    flags = {name: value for name, value in flags.items() if value is not None}
-    solver = {name: flags.pop(name) for name in _SOLVER if name in flags}
-    project = _overridden(read_project(file, **solver), flags)
+    project = _project(file, flags)
     if (fresh or reuse) and project.checkpoint.exists():
         if reuse and not project.options["emulator"]:
             raise ArgumentError("Only the emulator can learn from old calls: use --fresh.")
         old = set_aside(project.checkpoint)
         click.echo(f"The old run is kept as {old}")
         project.options |= {"reuse": old} if reuse else {}
+    probes = 0
+    if project.labelled and not forecast_rows.from_checkpoint(project):
+        project.sampler(reuse=None).tolerance = project.limits.get("tolerance")  # checks them
+        probes = forecast_rows.from_a_call(project)
     with _pool(project) as pool:
-        sampler = sktorch.Sampler(
-            project.prior,
-            project.likelihood,
-            pool=pool,
-            checkpoint=project.checkpoint,
-            **project.options,
-        )
+        sampler = project.sampler(pool=pool, checkpoint=project.checkpoint)
+        sampler._run.count_repeats(probes)
         warnings.simplefilter("ignore", sktorch.ConvergenceWarning)  # the summary has it
         result = sampler.run(**project.limits)
     step = f"report {project.checkpoint}" if sampler._run.finished else f"run {file}"
@@ -167,7 +136,10 @@ def _pool(project: Project) -> AbstractContextManager[Any]:
     return nullcontext(project.workers)
 
 
-def _overridden(project: Project, flags: dict[str, Any]) -> Project:
+def _project(file: Path, flags: dict[str, Any]) -> Project:
+    """With the flags in place of the file's own settings."""
+    flags = {name: value for name, value in flags.items() if value is not None}
+    project = read_project(file, **{name: flags.pop(name) for name in _SOLVER if name in flags})
     if "workers" in flags:
         project.scheduler = None
     if flags.get("emulator") is False:
@@ -190,42 +162,58 @@ def _overridden(project: Project, flags: dict[str, Any]) -> Project:
 @click.option("--checkpoint", type=_FILE, help="The run, if it is not the project's own.")
 @click.option("--output", "-o", type=_FILE, help="By default, RUN-SCENARIO.csv.")
 @click.option("--fresh", is_flag=True, help="Make every call again.")
-def predict(
-    file: Path, scenario: str | None, n: int, output: Path | None, fresh: bool, **flags: Any
-) -> None:
-    """Run a finished project's samples through one of its scenarios, and write the intervals."""
-    project = _overridden(read_project(file), {k: v for k, v in flags.items() if v is not None})
-    if not project.scenarios:
-        raise ArgumentError(f"{file} has no table such as [scenario.drought].")
-    scenario = scenario or (next(iter(project.scenarios)) if len(project.scenarios) == 1 else "")
-    if scenario not in project.scenarios:
-        raise ArgumentError(f"For the scenario, {nearest(scenario, project.scenarios)}")
-    run = project.checkpoint
-    calls = run.with_name(f"{run.stem}-{scenario}.predicted.db")
+@click.option("--times", help="For PEtab: such as 0,5,inf, or start:stop:step.")
+@click.option("--conditions", type=_FILE, help="For PEtab: a table of new conditions.")
+@_options(_SOLVER)
+def predict(file: Path, scenario: str | None, n: int, fresh: bool, **flags: Any) -> None:
+    """Run a finished project's samples through a scenario, and write the intervals.
+
+    For a PEtab problem, SCENARIO is a condition. By default, all of them are predicted.
+    """
+    output, times, conditions = (flags.pop(name) for name in ("output", "times", "conditions"))
+    project = _project(file, flags)
+    scenario, model = scenarios.chosen(project, scenario, times, conditions)
+    run, calls = project.checkpoint, scenarios.file_of(project.checkpoint, scenario)
     output = output or run.with_name(f"{run.stem}-{scenario}.csv")
     exports.format_of(output)
-    result = _loaded(run, output)
+    result, series = _loaded(run, output), getattr(model, "series", [])
+    if result.names != project.prior.names:
+        raise ArgumentError(f"{run} has other parameters than {file}. Run it again first.")
     if fresh:
         calls.unlink(missing_ok=True)
     warnings.simplefilter("ignore", sktorch.ConvergenceWarning)  # it has been given
     try:
         with _pool(project) as pool:
-            found = result.predict(project.scenarios[scenario], n, pool, calls, named=True)
+            sets, rows = result._predicted(model, n, pool, calls, project.likelihood._named)
     except ChangedProblemError as error:
         raise ArgumentError(f"{error.change} Give --fresh to replace them.") from None
-    parts = found if isinstance(found, dict) else {"output": found}
-    names = layout.labels({name: part.shape[1:] for name, part in parts.items()})
-    draws = np.hstack([part.reshape(n, -1) for part in parts.values()])
-    click.echo(f"Wrote {exports.write_intervals(output, names, draws)}")
+    curves = scenarios.captioned(project, sets, series, rows)
+    scenarios.finish(calls, curves)
+    click.echo(f"Wrote {exports.write_intervals(output, curves.names(), rows)}")
 
 
 @main.command()
 @click.argument("run", type=_FILE)
 def status(run: Path) -> None:
-    """Show where a run stands, even while it is going."""
-    if run.suffix.lower() in (".toml", ".yaml", ".yml"):
-        run = read_project(run).checkpoint
-    click.echo(sktorch.Result.load(run).summary())
+    """Show whether a run is alive and where it stands, even while it is going."""
+    run = _run_of(run)
+    summary, documents = sktorch.Result.load(run).summary(), database.read(run)
+    if "state" in documents:
+        state, age = documents["state"], duration(max(time.time() - run.stat().st_mtime, 0))
+        life = {
+            True: "Running",
+            False: "Not running; to continue, run it again",
+            None: "This file system cannot tell whether it is running",
+        }[is_in_use(run)]
+        going = f"{life}. It was {activity(state)} when it last saved,"
+        click.echo(f"{'Finished' if finished(state) else going} {age} ago.\n")
+    click.echo(summary)
+
+
+def _run_of(file: Path) -> Path:
+    """A project stands for its checkpoint."""
+    with warnings.catch_warnings(action="ignore"):
+        return read_project(file).checkpoint if file.suffix.lower() in PROJECTS else file
 
 
 @main.command()
@@ -240,12 +228,12 @@ def status(run: Path) -> None:
     "--output",
     "-o",
     type=_FILE,
-    help="By default RUN-samples or -forecasts, with the format's ending.",
+    help="By default RUN-samples, -forecasts or -calls, with the format's ending.",
 )
 def export(run: Path, kind: str | None, output: Path | None) -> None:
-    """Write a run's samples as CSV, netCDF or a GetDist chain; or its forecasts' intervals."""
+    """Write a run's samples as CSV, netCDF or a GetDist chain; its forecasts; or its calls."""
     ending, write = exports.FORMATS[kind or exports.format_of(output)]
-    what = kind if kind == "forecasts" else "samples"
+    run, what = _run_of(run), kind if kind in ("forecasts", "calls") else "samples"
     output = output or run.with_name(f"{run.stem}-{what}{ending}")
     click.echo(f"Wrote {write(_loaded(run, output), output)}")
 
@@ -254,9 +242,10 @@ def export(run: Path, kind: str | None, output: Path | None) -> None:
 @click.argument("run", type=_FILE)
 @click.option("--output", "-o", type=_FILE, help="By default, RUN with the ending .html.")
 def report(run: Path, output: Path | None) -> None:
-    """Write a run's verdict, estimates and figures as one HTML page."""
-    output = output or run.with_suffix(".html")
-    _loaded(run, output).report(output)
+    """Write a run's verdict, estimates, forecasts and scenarios as one HTML page."""
+    run = _run_of(run)
+    result = _loaded(run, output := output or run.with_suffix(".html"))
+    output.write_text(page(result._record, scenarios.finished(run, result)), encoding="utf-8")
     click.echo(f"Wrote {output}")
 
 

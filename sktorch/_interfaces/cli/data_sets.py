@@ -1,6 +1,9 @@
 """A project's ``[data]``: each set's values, labels, limits and noise."""
 
-from dataclasses import dataclass
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,104 +11,151 @@ import numpy as np
 
 import sktorch
 from sktorch._interfaces.cli.data_files import read_data_file
+from sktorch._interfaces.cli.noise import FAMILIES, NoiseModel
 from sktorch._interfaces.cli.sections import NUMBER, Section, nearest
-from sktorch._problem.labels import Axis
+from sktorch._problem.data import DataLayout, DataSet
+from sktorch._problem.labels import Axis, Matching
+from sktorch._problem.matching import times_of, with_forecasts
+from sktorch._types import Array
 
-_KEYS = ("file", "column", "labels", "decimal", "noise", "dof")
+_KEYS = ("file", "column", "labels", "interpolate", "decimal", "unit", "noise", "dof")
 _LEVELS = ("noise_std", "noise_column", "noise_relative")
-_NOISE = ("normal", "lognormal", "student", "laplace", "poisson")
+_CODE = re.compile(r"-?9{3,}(\.9+)?|-?(1|9\.9+\d*)e\+[23]\d")  # as archives mark a gap
 
 
-def read_data_sets(
-    section: Section, prior: sktorch.Prior, folder: Path
-) -> tuple[Any, dict[str, Any], list[Any]]:
-    """The data, the likelihood's further arguments, and each data set's labels."""
-    if not (section.entries and all(isinstance(entry, dict) for entry in section.entries.values())):
-        values, own, labels = _data_set(section, prior, folder)
-        return values, own, [labels]
-    sets = {name: _data_set(section.section(name, None), prior, folder) for name in section.entries}
-    arguments: dict[str, Any] = {}
-    for name, (_, own, _) in sets.items():
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """One data set. Its arrays are (rows, columns)."""
+
+    name: str | None
+    path: Path
+    columns: list[str]
+    values: Array
+    sides: Array
+    noise: NoiseModel
+    label: str | None
+    labels: list[Any] | None
+    interpolate: bool
+    unit: str
+
+    @property
+    def axis(self) -> Axis:
+        gaps = tuple(np.flatnonzero(np.isnan(self.values).all(axis=1)).tolist())
+        matching = Matching(self.interpolate, gaps) if self.labels else None
+        return Axis(self.label, self.labels, matching=matching)
+
+    @property
+    def form(self) -> DataSet:
+        single = len(self.columns) == 1
+        return DataSet(
+            self.name,
+            self.shaped(self.values).shape,
+            axes=[self.axis] if single else [self.axis, Axis("column", self.columns)],
+            caption=self.columns[0] * single,
+            shown_unit=self.unit,
+        )
+
+    def shaped(self, table: Any) -> Any:
+        return table[:, 0] if np.ndim(table) and len(self.columns) == 1 else table
+
+    def among(self, labels: list[Any] | None) -> "Measured":
+        """With a gap for each of an output's ``labels`` that has no datum."""
+        found = with_forecasts(labels, self.axis) if labels and self.labels else None
+        if found is None:
+            return self
+        rows, level = found[1], self.noise.level
+        return replace(
+            self,
+            labels=found[0],
+            values=np.where(rows[:, None] < 0, np.nan, self.values[rows]),
+            sides=self.sides[rows] * (rows[:, None] >= 0),
+            noise=replace(self.noise, level=level[rows] if np.ndim(level) else level),
+        )
+
+
+def likelihood_of(
+    forward: Callable[[Any], Any], sets: list[Measured], **options: Any
+) -> sktorch.Likelihood:
+    given: dict[str, dict[str | None, Any]] = {}
+    for one in sets:
+        noise = replace(one.noise, level=one.shaped(one.noise.level))
+        own = {"data": one.shaped(one.values)}
+        own |= {"noise_std": noise.level} if noise.is_plain else {"noise": noise}
+        own |= {"censored": one.shaped(one.sides)} if one.sides.any() else {}
         for argument, value in own.items():
-            arguments.setdefault(argument, {})[name] = value
-    data = {name: one[0] for name, one in sets.items()}
-    return data, arguments, [one[2] for one in sets.values()]
+            given.setdefault(argument, {})[one.name] = value
+    arguments = {argument: own.get(None, own) for argument, own in given.items()}
+    likelihood = sktorch.Likelihood(forward, named=True, **arguments, **options)
+    likelihood._layout = DataLayout([one.form for one in sets])
+    return likelihood
+
+
+def read_data_sets(section: Section, prior: sktorch.Prior, folder: Path) -> list[Measured]:
+    if not (section.entries and all(isinstance(entry, dict) for entry in section.entries.values())):
+        return [_data_set(None, section, prior, folder)]
+    return [_data_set(name, section.section(name, None), prior, folder) for name in section.entries]
 
 
 def _level(section: Section, key: str, prior: sktorch.Prior) -> Any:
     level = section.get(key, *NUMBER, str)
     if isinstance(level, str) and level not in prior.names:
+        section.refuse_quoted(key)
         raise section.error(key, f"got {level!r}; {nearest(level, prior.names)}")
     return level if isinstance(level, str) else section.positive(key)
 
 
-def _data_set(section: Section, prior: sktorch.Prior, folder: Path) -> tuple[Any, Any, Any]:
-    section.allow([*_KEYS, *_LEVELS])
-    columns = section.get("column", str, list, required=True)
-    columns = [columns] if isinstance(columns, str) else [str(column) for column in columns]
-    label, errors = section.get("labels", str), section.get("noise_column", str)
-    family = section.choice("noise", _NOISE, "normal")
+def _noise(section: Section, prior: sktorch.Prior) -> NoiseModel:
+    family = section.choice("noise", FAMILIES, "normal")
     level, relative = (_level(section, key, prior) for key in ("noise_std", "noise_relative"))
-    decimal = section.choice("decimal", (".", ",")) if "decimal" in section.entries else None
-    given = (level is not None) + (errors is not None)
+    given = (level is not None) + ("noise_column" in section.entries)
     if relative and family in ("poisson", "lognormal"):
         raise section.error("noise_relative", f"{family} noise grows with the prediction already.")
     if given != (family != "poisson") and not (relative and not given):
         wanted = "none for Poisson noise" if family == "poisson" else "either it or noise_column"
         raise section.error("noise_std", f"expected {wanted}.")
+    return NoiseModel(family, level or 0, relative, section.positive("dof") or 4)
+
+
+def _data_set(name: str | None, section: Section, prior: sktorch.Prior, folder: Path) -> Measured:
+    section.allow([*_KEYS, *_LEVELS])
+    columns = section.get("column", str, list, required=True)
+    columns = [columns] if isinstance(columns, str) else [str(column) for column in columns]
+    label, errors = section.get("labels", str), section.get("noise_column", str)
+    noise, interpolate = _noise(section, prior), section.get("interpolate", bool, default=False)
+    if interpolate and not label:
+        raise section.error("interpolate", "needs labels, the column of times or dates.")
+    decimal = section.choice("decimal", (".", ",")) if "decimal" in section.entries else None
     path = folder / section.get("file", str, required=True)
     with section.naming("file"):
         file = read_data_file(path, [*columns, *filter(None, [errors])], label, decimal)
         (values, rest), (sides, wrong) = (
             np.hsplit(table, [len(columns)]) for table in (file.numbers(), file.sides())
         )
+        labels = file.labels() if label else None
+        if interpolate and labels:
+            times_of(labels, str(path))
     if wrong.any():
         raise section.error("noise_column", f"line {file.lines[wrong.any(axis=1)][0]} is a limit.")
     if (absent := np.any(np.isnan(rest), axis=1) & ~np.isnan(values).all(axis=1)).any():
         raise section.error(
             "noise_column", f"line {file.lines[absent][0]} has a datum but no noise."
         )
-    level = rest if errors else level
-    axes = [Axis(label, file.labels() if label else None), Axis("column", columns)]
-    if len(columns) == 1:
-        values, sides, axes = values[:, 0], sides[:, 0], axes[:1]
-        level = level[:, 0] if errors else level
-    arguments = {"censored": sides} if sides.any() else {}
-    if family == "normal" and not relative:
-        return values, arguments | {"noise_std": level}, axes
-    noise = _Distribution(
-        family, 0 if level is None else level, relative, section.positive("dof") or 4
-    )
-    return values, arguments | {"noise": noise}, axes
+    _warn_of_codes(values, file.lines, path)
+    noise, unit = replace(noise, level=rest) if errors else noise, section.get("unit", str) or ""
+    return Measured(name, path, columns, values, sides, noise, label, labels, interpolate, unit)
 
 
-@dataclass(frozen=True, eq=False)
-class _Distribution:
-    family: str
-    level: Any
-    relative: Any
-    dof: float
-
-    def __call__(self, prediction: Any, p: dict[str, Any]) -> Any:
-        import torch
-
-        def value(level: Any) -> Any:
-            return (
-                p[level]
-                if isinstance(level, str)
-                else torch.tensor(np.nan_to_num(1.0 * level, nan=1.0))
-            )
-
-        kinds = torch.distributions
-        if self.family == "poisson":
-            return kinds.Poisson(prediction)
-        scale = value(self.level)
-        if self.relative:
-            scale = torch.hypot(scale, value(self.relative) * prediction)
-        if self.family == "normal":
-            return kinds.Normal(prediction, scale)
-        if self.family == "lognormal":
-            return kinds.LogNormal(prediction.log(), scale)
-        if self.family == "laplace":
-            return kinds.Laplace(prediction, scale / 2**0.5)
-        return kinds.StudentT(self.dof, prediction, scale)
+def _warn_of_codes(values: Array, lines: Array, path: Path) -> None:
+    """A code for a gap is the least or the greatest value, and far from all the others."""
+    for column in values.T:
+        known = column[~np.isnan(column)]
+        for end in {known.min(), known.max()} if len(known) else ():
+            rest = known[known != end]
+            far = len(rest) and np.abs(rest - end).min() > np.ptp(rest)
+            if far and _CODE.fullmatch(f"{end:.10g}"):
+                warnings.warn(
+                    f"{path}, line {lines[column == end][0]}: {end:g} looks like a code for a "
+                    "missing value, but is taken as a datum. If it is one, leave the cell empty.",
+                    sktorch.SktorchWarning,
+                    stacklevel=1,
+                )

@@ -5,18 +5,21 @@ FILES = {
 # Try these in turn: sktorch check project.toml; sktorch run project.toml; sktorch report project.db
 # Paths are relative to this file.
 
+name = "A draining tank"   # for the report
+
 # What is known before the data. A plain number fixes a parameter.
 # Priors: uniform, loguniform and integer (low, high); normal (mean, std, and maybe low, high);
 # lognormal (median, sigma); halfnormal (scale); exponential (mean);
-# gamma (shape, scale); beta (a, b).
+# gamma (shape, scale); beta (a, b). Or tie one to another: { tied = "rate", factor = 2 }.
 [parameters]
-height = { prior = "uniform", low = 0, high = 5 }
+height = { prior = "uniform", low = 0, high = 5, unit = "m" }
 rate = { prior = "lognormal", median = 0.5, sigma = 1 }
 
 [data]
 file = "data.csv"
-column = "level"    # the measurements; an empty cell is a missing one
-labels = "time"     # optional, for the plots
+column = "level"    # the measurements; an empty cell is a gap, and <0.1 a detection limit
+labels = "time"     # rows are matched by this column; the output's other rows are forecasts
+unit = "m"          # for display
 noise_std = 0.1     # or a parameter's name; or give noise_column in its place
 
 # The program runs in a fresh folder for each call, without a shell.
@@ -27,8 +30,12 @@ files = ["simulate.py"]       # copied into that folder
 template = "input.template"   # each {{name}} is replaced by a value ...
 input = "input.txt"           # ... and the result is written here
 output = "output.csv"
-columns = "level"             # one number for each row of the data
+columns = "level"             # the column to compare with the data
 timeout = 60                  # seconds
+
+# For sktorch predict: the model again, with some keys replaced.
+# [scenario.leak]
+# template = "leak.template"
 
 [run]
 seed = 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from sktorch._errors import ArgumentError
 from sktorch._problem import layout
-from sktorch._problem.data import datum_name
+from sktorch._results.curves import Curves
 from sktorch._results.result import Result
 from sktorch._types import Array
 
@@ -27,7 +27,8 @@ def _columns(result: Result) -> tuple[list[str], Array]:
 
 def _inert(name: str) -> str:
     """A spreadsheet would run a cell that begins like a formula."""
-    return f"'{name}" if re.match(r"\s*[=+\-@]|[\t\r]", name) else name
+    number = re.fullmatch(r"-[\d.]+(e[-+]\d+)?", name)
+    return f"'{name}" if re.match(r"\s*[=+\-@]|[\t\r]", name) and not number else name
 
 
 def to_csv(result: Result, path: Path) -> Path:
@@ -38,18 +39,20 @@ def to_csv(result: Result, path: Path) -> Path:
     return path
 
 
-def write_intervals(path: Path, names: list[str], draws: Array, data: Array | None = None) -> Path:
-    """One row for each column of ``draws``. Failed calls are left out."""
+def write_intervals(
+    path: Path, names: list[tuple[str, str]], draws: Array, data: Array | None = None
+) -> Path:
+    """One row for each column of ``draws``, with its name and label. Failed calls are left out."""
     with warnings.catch_warnings(action="ignore"):  # a column may be all NaN
         moments = np.nanmean(draws, axis=0), np.nanstd(draws, axis=0)
         table = np.vstack([*moments, np.nanquantile(draws, _LEVELS, axis=0)])
     table = table if data is None else np.vstack([data, table])
-    header = ["name", *["data"] * (data is not None), "mean", "std"]
+    header = ["name", "label", *["data"] * (data is not None), "mean", "std"]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow([*header, *(f"{100 * level:g}%" for level in _LEVELS)])
-        for name, row in zip(names, table.T.tolist(), strict=True):
-            writer.writerow([_inert(name), *(cell if cell == cell else "" for cell in row)])
+        for words, row in zip(names, table.T.tolist(), strict=True):
+            writer.writerow([*map(_inert, words), *(cell if cell == cell else "" for cell in row)])
     return path
 
 
@@ -58,11 +61,33 @@ def to_forecasts(result: Result, path: Path) -> Path:
     labels, table = _columns(result)
     description, own = result._record.description, slice(len(result.names), None)
     data = np.zeros(0) if description.data is None else description.data.ravel()
-    names = [*(datum_name(description.data_sets, k) for k in range(len(data))), *labels[own]]
-    if not names:
+    curves = Curves.of(result._record)
+    if not (names := [*curves.names(), *((label, "") for label in labels[own])]):
         raise ArgumentError("The run has neither predictions nor derived quantities.")
-    draws = np.hstack([result._record.predictions, table[:, own]])
+    draws = np.hstack([curves.predictions, table[:, own]])
     return write_intervals(path, names, draws, np.r_[data, np.full(len(labels[own]), np.nan)])
+
+
+def to_calls(result: Result, path: Path) -> Path:
+    """Every call of the finished rounds, in order."""
+    record, labels = result._record, result._record.description.labels
+    if not record.ledger:
+        raise ArgumentError(
+            "It has no list of calls: it has no finished round, or is of format 1 or 2."
+        )
+    if not record.ledger[0].values.size:
+        warnings.warn("There was no room for the earliest calls' parameters.", stacklevel=1)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        header = ["round", *labels, "log_likelihood", "misfit", "failure"]
+        csv.writer(file, quoting=csv.QUOTE_ALL).writerow(map(_inert, header))
+        first = record.tally.rounds - len(record.ledger) + 1
+        for number, made in enumerate(record.ledger, first):
+            causes = {k: cause for cause, rows in made.failures.items() for k in rows.tolist()}
+            for k, values in enumerate(made.values.tolist()):
+                fit = ("", "") if k in causes else (made.log_likelihood[k], made.misfit[k])
+                row = [number, *(values or [""] * len(labels)), *fit, causes.get(k, "")]
+                csv.writer(file).writerow(row)
+    return path
 
 
 def to_netcdf(result: Result, path: Path) -> Path:
@@ -121,6 +146,7 @@ FORMATS = {
     "netcdf": (".nc", to_netcdf),
     "getdist": (".txt", to_getdist),
     "forecasts": (".csv", to_forecasts),
+    "calls": (".csv", to_calls),
 }
 _FOREIGN = re.compile(
     r"\.(xls[xmb]?|ods|tsv|tab|json|ya?ml|toml|xml|html?|pdf|parquet|feather|arrow|h5|hdf5?|zarr"

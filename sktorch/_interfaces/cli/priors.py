@@ -10,6 +10,8 @@ import sktorch
 from sktorch._errors import ArgumentError
 from sktorch._interfaces.cli.sections import NUMBER, Section
 from sktorch._interfaces.petab.priors import Cut
+from sktorch._problem.captions import Captions
+from sktorch._problem.special_blocks import Tie
 
 
 def _normal(mean: float, std: float, low: float = -np.inf, high: float = np.inf) -> Any:
@@ -39,6 +41,7 @@ FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "beta": (("a", "b"), lambda a, b: stats.beta(a, b)),
     "integer": (("low", "high"), lambda low, high: stats.randint(low, high + 1)),
 }
+_OTHERS = ("prior", "size", "unit")
 _MAX_SIZE = 100_000
 _POSITIVE = ("std", "median", "sigma", "scale", "shape", "a", "b")
 
@@ -49,19 +52,45 @@ def read_prior(parameters: Section) -> sktorch.Prior:
         entries[name] = parameters.get(name, dict, *NUMBER)
         if isinstance(entries[name], dict):
             entry = parameters.section(name, None)
-            entries[name] = _distribution(entry)
+            entry.get("unit", str)
+            entries[name] = (
+                _tie(entry, parameters) if "tied" in entry.entries else _distribution(entry)
+            )
             periodic += [name] * entry.get("periodic", bool, default=False)
     with parameters.naming():
         return sktorch.Prior(entries, periodic=periodic)
 
 
+def captions_of(parameters: Section) -> Captions:
+    tables = {name: one for name, one in parameters.entries.items() if isinstance(one, dict)}
+    priors = {
+        name: f"{one['prior']}({', '.join(f'{k}={v}' for k, v in one.items() if k not in _OTHERS)})"
+        for name, one in tables.items()
+        if "prior" in one
+    }
+    return Captions(priors=priors, units={k: v["unit"] for k, v in tables.items() if "unit" in v})
+
+
+def _tie(entry: Section, parameters: Section) -> Tie:
+    entry.allow(["tied", "factor", "offset", "unit"])
+    sources = [
+        name
+        for name, one in parameters.entries.items()
+        if not (isinstance(one, dict) and one.keys() & {"tied", "size"})
+    ]
+    factor, offset = (entry.get(k, *NUMBER, default=v) for k, v in (("factor", 1), ("offset", 0)))
+    if not (factor and np.isfinite([factor, offset]).all()):
+        raise entry.error("factor", "expected it and offset to be finite, and it not to be 0.")
+    return Tie(entry.choice("tied", sources), factor, offset)
+
+
 def _distribution(entry: Section) -> Any:
     every = {"low", "high", *(key for keys, _ in FAMILIES.values() for key in keys)}
-    entry.allow(["prior", "size", "periodic", *sorted(every)])
+    entry.allow([*_OTHERS, "periodic", "tied", *sorted(every)])
     family = entry.choice("prior", FAMILIES)
     needed, make = FAMILIES[family]
     optional = ("low", "high") if family in ("normal", "lognormal") else ()
-    entry.allow(["prior", *needed, *optional, "size", "periodic"])
+    entry.allow([*needed, *optional, *_OTHERS, "periodic"])
     kinds = (int,) if family == "integer" else NUMBER
     arguments = {
         key: entry.get(key, *kinds, required=key in needed) for key in (*needed, *optional)

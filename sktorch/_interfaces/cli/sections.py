@@ -2,7 +2,9 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Iterator
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +19,25 @@ _WORDS = {
     list: "a list",
     dict: "a table",
 }
+
+
+def parsed(text: str) -> dict[str, Any]:
+    """TOML that has been through a word processor or a web page may have other spaces."""
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines))
+        except tomllib.TOMLDecodeError as error:
+            place = re.search(r"line (\d+), column (\d+)", str(error))
+            row, column = (int(place[k]) - 1 if place else 0 for k in (1, 2))
+            head, rest = lines[row][:column], lines[row][column:]
+            if re.match("[\u2018\u2019\u201c-\u201e]", rest):
+                raise ArgumentError(
+                    f'line {row + 1} has curly quotes. Use straight ones: ".'
+                ) from None
+            if not (odd := re.match("[\u00a0\u2000-\u200b\u202f\u3000]+", rest)):
+                raise
+            lines[row] = f"{head} {rest[odd.end() :]}"
 
 
 def nearest(word: str, valid: Iterable[str]) -> str:
@@ -58,8 +79,18 @@ class Section:
                 raise self.error(key, f"missing; expected {expected}.")
             return default
         if type(self.entries[key]) not in kinds:
+            if int in kinds or bool in kinds:
+                self.refuse_quoted(key)
             raise self.error(key, f"expected {expected}, got {self.entries[key]!r}.")
         return self.entries[key]
+
+    def present(self, kinds: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: self.get(key, *kinds[key]) for key in kinds if key in self.entries}
+
+    def refuse_quoted(self, key: str) -> None:
+        value = self.entries[key]
+        if isinstance(value, str) and re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?|true|false", value):
+            raise self.error(key, f'"{value}" is in quotes, which makes it text. Remove them.')
 
     def positive(self, key: str) -> Any:
         value = self.get(key, *NUMBER)

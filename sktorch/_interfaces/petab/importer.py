@@ -4,6 +4,8 @@ import copy
 import logging
 import os
 import re
+from collections.abc import Callable
+from functools import partial
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
@@ -11,21 +13,25 @@ from typing import Any
 import numpy as np
 
 from sktorch._errors import ArgumentError, import_extra
+from sktorch._interfaces.petab import curves
 from sktorch._interfaces.petab.measurements import Measurements
-from sktorch._interfaces.petab.priors import SCALES, distribution, log_slope
+from sktorch._interfaces.petab.priors import SCALES, distribution, log_slope, statement
 from sktorch._interfaces.petab.simulator import Solver
 from sktorch._likelihood import Likelihood
+from sktorch._problem.captions import Captions
 from sktorch._problem.prior import Prior
 from sktorch._types import Array
+
+_RTOL, _MAX_STEPS = 1e-8, 20_000
 
 
 def from_petab(
     path: str | os.PathLike[str],
     *,
-    rtol: float = 1e-8,
+    rtol: float = _RTOL,
     atol: float | None = None,
     max_step: float | None = None,
-    max_steps: int = 20_000,
+    max_steps: int = _MAX_STEPS,
 ) -> tuple[Prior, Likelihood]:
     """The prior and the likelihood of a PEtab problem of format 1, from its YAML file.
 
@@ -41,6 +47,17 @@ def from_petab(
             other than by a switch.
         max_steps: The most steps that it may take from one measurement to the next.
     """
+    return read_petab(path, rtol, atol, max_step, max_steps)[:2]
+
+
+def read_petab(
+    path: str | os.PathLike[str],
+    rtol: float = _RTOL,
+    atol: float | None = None,
+    max_step: float | None = None,
+    max_steps: int = _MAX_STEPS,
+) -> tuple[Prior, Likelihood, Callable[..., curves.Observables]]:
+    """With what makes a model of other times and conditions."""
     path, solver = Path(path).expanduser(), Solver(rtol, atol, max_step, max_steps)
     problem = _read(path)
     measurements = Measurements(problem, solver)
@@ -53,17 +70,26 @@ def from_petab(
     rows = problem.parameter_df.loc[measurements.estimated].iterrows()
     prior = Prior({name: distribution(name, row) for name, row in rows})
     likelihood = _likelihood(measurements)
-    likelihood._log_jacobian, likelihood._sources = _log_jacobian(measurements), _sources(path)
-    scales = problem.parameter_df.loc[measurements.estimated, "parameterScale"]
-    prior._scales = {name: scale for name, scale in scales.items() if scale != "lin"}
-    return prior, likelihood
+    likelihood._log_jacobian = _log_jacobian(measurements)
+    likelihood._sources, likelihood._files = _files(path)
+    table = problem.parameter_df.loc[measurements.estimated]
+    prior._scales = {name: s for name, s in table["parameterScale"].items() if s != "lin"}
+    series = curves.series_of(problem, {group.name: group.scale for group in measurements.groups})
+    likelihood._captions = Captions(
+        path.stem,
+        {name: statement(row) for name, row in table.iterrows()},
+        series=[] if likelihood._data is None else series,
+    )
+    return prior, likelihood, partial(curves.predicting, problem, solver)
 
 
-def _sources(path: Path) -> dict[str, Path]:
-    """The files that define the model."""
-    (part,) = import_extra("petab.v1", "petab").load_yaml(str(path))["problems"]
-    kinds = "sbml_files", "condition_files", "observable_files"
-    return {str(file): path.parent / file for kind in kinds for file in part.get(kind, ())}
+def _files(path: Path) -> tuple[dict[str, Path], dict[str, Path]]:
+    """Those that define the model, and the others."""
+    config = import_extra("petab.v1", "petab").load_yaml(str(path))
+    (part,), kinds = config["problems"], ("sbml_files", "condition_files", "observable_files")
+    model = [file for kind in kinds for file in part.get(kind, ())]
+    rest = [path.name, *np.atleast_1d(config["parameter_file"]), *part["measurement_files"]]
+    return {str(f): path.parent / f for f in model}, {str(f): path.parent / f for f in rest}
 
 
 def _read(path: Path) -> Any:

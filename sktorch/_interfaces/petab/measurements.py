@@ -200,6 +200,12 @@ class Measurements:
         )
 
     @np.errstate(all="ignore")
+    def observables(self, x: Array) -> Array:
+        """On their linear scales."""
+        parameters = self.parameters(x)
+        return self._evaluated(False, parameters, self._simulated(parameters))
+
+    @np.errstate(all="ignore")
     def noise_levels(self, x: Array) -> Array:
         """Where they depend on the parameters alone. A negative one gives zero likelihood."""
         return np.maximum(self._evaluated(True, self.parameters(x), {"time": self.times}), 0)

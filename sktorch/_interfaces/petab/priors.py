@@ -67,6 +67,14 @@ class Cut:
         return self._shown(self._ends)
 
 
+def statement(row: Any) -> str:
+    kind, given = row.get("objectivePriorType"), row.get("objectivePriorParameters")
+    scale, bounds = row["parameterScale"], f"from {row['lowerBound']:g} to {row['upperBound']:g}"
+    if isinstance(given, str) and given:
+        return f"{kind if isinstance(kind, str) else 'parameterScaleUniform'}({given}) {bounds}"
+    return f"{'uniform' if scale == 'lin' or kind == 'uniform' else 'log-uniform'} {bounds}"
+
+
 def distribution(name: str, row: Any) -> Any:
     """From one row of the parameter table."""
     scale, bounds = row["parameterScale"], np.array([row["lowerBound"], row["upperBound"]], float)

@@ -1,0 +1,95 @@
+"""``sktorch predict``: a run's samples through another model, kept beside the run."""
+
+import glob
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import sktorch
+from sktorch._errors import ArgumentError, CheckpointError
+from sktorch._interfaces.cli.project import Project
+from sktorch._interfaces.cli.sections import nearest
+from sktorch._problem.captions import Series
+from sktorch._results.curves import Curves
+from sktorch._storage import database
+from sktorch._storage.checkpoint import outcome_of
+from sktorch._types import Array, Plain
+
+_ENDING, _MAX_TIMES = ".predicted.db", 10_000
+
+
+def chosen(
+    project: Project, name: str | None, times: str | None, conditions: Path | None
+) -> tuple[str, Callable[[Any], Any]]:
+    """The scenario's name, and its model."""
+    if project.predicting:
+        model = project.predicting(None if times is None else _times(times), name, conditions)
+        return re.sub(r"[^\w-]", "_", name or (conditions.stem if conditions else "times")), model
+    if times or conditions:
+        raise ArgumentError("--times and --conditions are only for PEtab problems.")
+    if not project.scenarios:
+        raise ArgumentError("The project has no table such as [scenario.drought].")
+    name = name or (next(iter(project.scenarios)) if len(project.scenarios) == 1 else "")
+    if name not in project.scenarios:
+        raise ArgumentError(f"For the scenario, {nearest(name, project.scenarios)}")
+    return name, project.scenarios[name]
+
+
+def _times(text: str) -> Array:
+    found: list[float] = []
+    try:
+        for item in re.split(r"[,\s]+", text.strip()):
+            start, *rest = map(float, item.split(":"))
+            stop, step = rest or (start, 1.0)
+            count = int((stop - start) / step + 1 + 1e-9) if rest else 1
+            if not (start >= 0 and step > 0 and 0 < count <= _MAX_TIMES - len(found)):
+                raise ValueError
+            found += (start + step * np.arange(count)).tolist()
+    except (ValueError, ArithmeticError):
+        raise ArgumentError(
+            f"--times takes up to {_MAX_TIMES:,} times from 0 on, as in 0,5,inf, or "
+            f"start:stop:step as in 0:100:5; got {text!r}."
+        ) from None
+    return np.unique(found)
+
+
+def file_of(run: Path, name: str) -> Path:
+    return run.with_name(f"{run.stem}-{name}{_ENDING}")
+
+
+def captioned(project: Project, sets: list[Plain], series: list[Series], rows: Array) -> Curves:
+    """An output that is read as a data set's is has its caption and its unit."""
+    forms = {one.name: one.form.described() for one in project.sets}
+    for part in sets:
+        form = forms.get(part["name"])
+        alike = form and (form["dims"], form["shape"][1:]) == (part["dims"], part["shape"][1:])
+        part |= {key: form[key] for key in ("caption", "unit")} if form and alike else {}
+        part["caption"] = part["caption"] or "output"
+    return Curves(sets, series, rows)
+
+
+def finish(path: Path, curves: Curves) -> None:
+    """Say what the outputs are, by which a report knows that it may show them."""
+    with database.writing(path) as transaction:
+        transaction.put("form", {"sets": curves.sets, "series": curves.series})
+
+
+def finished(run: Path, result: sktorch.Result) -> dict[str, Curves]:
+    """Those at this result's own samples, by name."""
+    found, own = {}, {row.tobytes() for row in result.samples[:, :8]}
+    for path in sorted(run.parent.glob(f"{glob.escape(run.stem)}-*{_ENDING}")):
+        with suppress(CheckpointError):
+            kept = database.read(path)
+            outcome = outcome_of(kept)
+            if (
+                "form" in kept
+                and outcome
+                and all(r.tobytes() in own for r in kept["samples"][:, :8])
+            ):
+                name = path.name[len(run.stem) + 1 : -len(_ENDING)]
+                found[name] = Curves(**kept["form"], predictions=outcome.outputs)
+    return found
