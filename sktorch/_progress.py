@@ -11,6 +11,7 @@ from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._diagnostics import checks
 from sktorch._emulation import phases as e
+from sktorch._emulation.linear import phases as lin
 from sktorch._engine import verdict
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Tempering
@@ -53,7 +54,7 @@ def activity(state: State) -> str:
             return "checking the earlier calls"
         case Search():
             return "searching for better fits"
-        case e.Learning() | e.Freezing():
+        case e.Learning() | e.Freezing() | lin.Regressing():
             return "learning the model"
         case e.Sampling():
             return "sampling the learned model"
@@ -66,6 +67,8 @@ def expected_calls(setup: Setup, tolerant: bool, emulated: bool | None = None) -
     """From the benchmarks, and good to a factor of three."""
     dim = setup.problem.space.dim
     if emulated or (emulated is None and setup.emulator):
+        if setup.is_large:
+            return 1500 if tolerant else 60_000
         return 400 + 20 * dim + 700 * (not tolerant)
     return setup.n_particles * (120 + 3 * dim)
 

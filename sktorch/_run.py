@@ -17,7 +17,7 @@ from sktorch._core.outcome import Outcome
 from sktorch._core.record import Record
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
-from sktorch._engine import rounds, stages, verdict
+from sktorch._engine import interim, rounds, stages, verdict
 from sktorch._errors import ChangedModelError, ChangedProblemError
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._parts.devices import is_device_fault
@@ -41,6 +41,7 @@ class Run:
         self._seconds = dict.fromkeys(("model", "training", "other"), 0.0)  # not yet in the state
         self._holding = False  # the checkpoint's lock
         self._stepped, self.resumed = False, False
+        self._approximated: tuple[int, ...] = ()  # when that was last done
         saved = self._checkpoint and self._checkpoint.load()
         if self._checkpoint and saved:
             check_signature(setup, saved.signature, self._checkpoint.path)
@@ -83,7 +84,7 @@ class Run:
         self._work = state, outcome  # one assignment, so that no interrupt can part the two
 
     @own_arithmetic
-    def _step(self, step: Callable[[], State]) -> None:
+    def _step(self, step: Callable[[], State], outcome: Outcome | None = None) -> None:
         """Take a step of the algorithm, on one thread so that the core count cannot change it."""
         start, trained = time.perf_counter(), self.setup.training_seconds
         with _blas().limit(limits=1, user_api="blas"):
@@ -100,7 +101,7 @@ class Run:
         training = self.setup.training_seconds - trained
         self._seconds["training"] += training
         self._seconds["other"] += time.perf_counter() - start - training
-        self._set(replace(self._with_seconds(state), log_prior=None))
+        self._set(replace(self._with_seconds(state), log_prior=None), outcome)
         self._stepped = True
         self._seconds = dict.fromkeys(self._seconds, 0.0)
 
@@ -139,6 +140,8 @@ class Run:
     @own_arithmetic
     def _conclude(self) -> None:
         """The prior's density at the samples, which a file could not work out later."""
+        if self.state.approximation:
+            return
         if self._stepped and self.state.log_prior is None and self.finished:
             space, frame = self.setup.problem.space, self.state.frame
             draws = verdict.standing(self.state.phase).draws
@@ -147,9 +150,28 @@ class Run:
                 replace(self.state, log_prior=np.concatenate([[], *densities])), self._work[1]
             )
 
-    @property
-    def calls_after_round(self) -> int:
-        return self.calls + int(np.sum(~self.outcome.finished))
+    def affordable(self, max_calls: float) -> int:
+        """How many of the waiting points to call."""
+        waiting, left = int(np.sum(~self.outcome.finished)), max_calls - self.calls
+        if waiting <= left:
+            return waiting
+        useful = left > 0 and left + self.outcome.finished.sum() >= interim.FEWEST
+        return (
+            int(left)
+            if useful and interim.takes_part_of_a_round(self.setup, self.state.phase)
+            else 0
+        )
+
+    def approximate(self) -> None:
+        """Give an unfinished run with an emulator its answer for now."""
+        state, outcome = self._work
+        if (
+            self.setup.emulator
+            and self._approximated != (self.calls, state.absorbed, state.turns)
+            and not self.finished
+        ):
+            self._step(lambda: rounds.approximated(self.setup, state, outcome), outcome)
+            self._approximated = self.calls, state.absorbed, state.turns
 
     @property
     def finished(self) -> bool:

@@ -5,6 +5,7 @@ import signal
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -94,15 +95,14 @@ class Sampler:
                 "Wrap a plain function with Likelihood.from_log_likelihood."
             )
         problem = Problem(prior, likelihood)
+        if start is not None and kernel is None:
+            raise ArgumentError("start needs a kernel: drop kernel=None.")
+        start = None if start is None else read_start(problem.space, start)
         setup = make_setup(
-            problem, preconditioner, mover, kernel, emulator, ess_target, n_particles, search
+            problem, preconditioner, mover, kernel, emulator, ess_target, n_particles, search, start
         )
         if reuse is not None and setup.emulator is None:
             raise ArgumentError("Only the emulator can learn from reuse: add emulator=True.")
-        if start is not None:
-            if kernel is None:
-                raise ArgumentError("start needs a kernel: drop kernel=None.")
-            setup.start = read_start(problem.space, start)
         self._evaluation = Evaluation(problem.model, likelihood, pool)
         if not isinstance(checkpoint, str | os.PathLike | None):
             raise ArgumentTypeError(f"checkpoint must be a path, got {checkpoint!r}.")
@@ -149,14 +149,17 @@ class Sampler:
     ) -> Result:
         """Run until converged, or stopped. Calling it again continues.
 
-        A limit, Ctrl-C or SIGTERM saves the work, and returns a result that is not converged.
+        A limit, Ctrl-C or SIGTERM saves the work, and returns a result that is not converged. After
+        a limit, that of an emulated run is approximate if fresh calls allow.
 
         Args:
             n_effective: The effective samples that every parameter needs. 0 stops after the last
                 level, unchecked, as the paper does.
             tolerance: With the emulator, stop at its own samples once fresh calls show that no
-                mean of theirs is off by more than this many standard deviations.
-            max_calls: No round starts that would take the whole run's calls past this.
+                mean of theirs is off by more than this many standard deviations. With over 256
+                parameters, also stop when it no longer improves, with an approximate result.
+            max_calls: The most calls of the whole run. A round that would pass this is not
+                started, or if it teaches the emulator, is cut short.
             max_time: No model call starts later than this many seconds from now, and our own
                 computing stops within a few more.
             progress: Show a bar on a terminal, or a line now and then in a log.
@@ -183,7 +186,17 @@ class Sampler:
             finally:
                 display.close(self._run.state)
                 self._run.save()  # before the workers are stopped, which may take a while
+            if stopped != "an interrupt":
+                self._approximate(deadline + 2 * _GRACE + seconds / 20)
         return self._reported(stopped)
+
+    def _approximate(self, deadline: float) -> None:
+        def on_pulse() -> None:
+            if time.monotonic() > deadline:
+                raise OutOfTime
+
+        with suppress(KeyboardInterrupt, OutOfTime), listening(on_pulse):
+            self._run.approximate()
 
     def _loop(
         self,
@@ -218,17 +231,17 @@ class Sampler:
                 with listening(on_pulse):
                     run.prepare()
                 continue
-            if run.calls_after_round > max_calls:
+            if not (waiting := run.affordable(max_calls)) and not run.outcome.finished.all():
                 return "max_calls"
-            start, waiting = time.monotonic(), np.sum(~run.outcome.finished)
+            start = time.monotonic()
             display.show(run.state, run.outcome)
             with run.timing_model():
-                evaluator.fill(run.values, run.outcome, deadline, on_progress)
+                evaluator.fill(run.values, run.outcome, deadline, on_progress, waiting)
             run.note(evaluator.notes)
             if not run.state.tally.rounds and run.outcome.finished.all():
                 self._give_notes(forecast(run.setup, (time.monotonic() - start) / max(waiting, 1)))
             if not run.outcome.finished.all():
-                return "max_time"
+                return "max_time" if run.calls < max_calls else "max_calls"
             with listening(on_pulse):
                 run.absorb()
             display.show(run.state)
@@ -267,6 +280,7 @@ class Sampler:
 
     def result(self) -> Result:
         """The samples so far. It warns, and says why, unless they have converged."""
+        self._run.approximate()
         return self._reported("")
 
     def _give_notes(self, notes: list[str]) -> None:
@@ -282,6 +296,6 @@ class Sampler:
             record = replace(record, doubts=[cause, *record.doubts])
         self._give_notes(record.notes)
         if record.doubts:
-            message = " ".join(["Not converged.", *record.doubts])
+            message = " ".join([f"{record.verdict.capitalize()}.", *record.doubts])
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return Result(record)

@@ -2,11 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from sktorch._core.setup import Setup
 from sktorch._emulation.emulator import Emulator
+from sktorch._emulation.linear.direct import MOST_DIRECT
 from sktorch._errors import ArgumentError, ArgumentTypeError, check_between, check_count
 from sktorch._parts.kernels import Tuning
 from sktorch._parts.protocols import Kernel, Mover, Preconditioner
+from sktorch._problem.fields import MAX_PARAMETERS
 from sktorch._problem.problem import Problem
 
 #: The arguments of ``Sampler.run`` that every interface passes on, with their types and meanings.
@@ -17,6 +21,9 @@ LIMITS = {
     "max_time": (float, "Stop after so many seconds."),
 }
 _FEWEST = 16  # particles
+_FEW = 64  # parameters; with more, a first batch of one call for each would keep the user waiting
+_DENSE = 10_000  # parameters, of which one ensemble takes 3 GB
+_QUADRATIC = 1000  # parameters, of which a quadratic has half a million terms
 
 
 def make_setup(
@@ -28,6 +35,7 @@ def make_setup(
     ess_target: Any,
     n_particles: Any,
     search: Any,
+    start: Any,
 ) -> Setup:
     _check_part("preconditioner", preconditioner, Preconditioner)
     _check_part("mover", mover, Mover)
@@ -47,13 +55,42 @@ def make_setup(
         *sizes,
         n_particles is not None,
         check_count("search", search, 0),
+        start,
     )
+    setup.linear = emulator is not None and problem.space.n_free > _FEW and not _obstacle(setup)
+    _check_size(setup)
     if setup.search and not (setup.can_search and kernel is not None):
         raise ArgumentError(
             "search needs a kernel, and at most 40 parameters, or 15 for a plain log-likelihood. "
             "Raise n_particles instead."
         )
     return setup
+
+
+def _obstacle(setup: Setup) -> str:
+    """What it would take for the linear emulator to serve."""
+    own = type(setup.emulator)
+    if setup.emulator is None:
+        return "Use emulator=True."
+    if setup.problem.data is None:
+        return "Give the model's outputs, as in Likelihood(forward, data, noise_std=...)."
+    if getattr(own, "fit", None) is not Emulator.fit:
+        return "Use the built-in emulator."
+    if setup.start is not None:
+        return "Leave start out."
+    if np.sum(~setup.problem.space.standard) > MOST_DIRECT:
+        return "State the prior by SciPy distributions or a GaussianField, not as a joint prior."
+    return ""
+
+
+def _check_size(setup: Setup) -> None:
+    limit, dim = MAX_PARAMETERS if setup.linear else _DENSE, setup.problem.space.dim
+    if setup.emulator and setup.problem.data is None:
+        limit = _QUADRATIC
+    if dim > limit:
+        raise ArgumentError(
+            f"{dim:,} parameters are more than the limit of {limit:,}. {_obstacle(setup)}".strip()
+        )
 
 
 def _check_part(name: str, part: Any, protocol: type) -> None:

@@ -14,6 +14,14 @@ from sktorch._problem.problem import Problem
 from sktorch._types import Array, Plain, Rng
 
 _PRIOR_DRAWS = 2000
+_LISTED = 100  # parameters of one group; more are shown as one
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    name: str
+    columns: Array
+    places: Array | None  #: (len(columns), k)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +46,13 @@ class Description:
     vectorize: bool = False
     censored: Array | None = None  #: (size,), -1 or 1 where a datum is only a limit
     captions: Captions = field(default_factory=Captions)
+    fields: list[Field] = field(default_factory=list)
 
     @staticmethod
     def of(problem: Problem, rng: Rng) -> "Description":
         prior = problem.prior
-        draws = prior.sample(_PRIOR_DRAWS, seed=int(rng.integers(2**32)))
+        n = min(_PRIOR_DRAWS, max(problem.space.affordable(5 * _PRIOR_DRAWS) // 5, 32))
+        draws = prior.sample(n, seed=int(rng.integers(2**32)))
         return Description(
             parameters=problem.space.shapes,
             derived={name: list(shape) for name, shape in problem.model.derived.items()},
@@ -50,7 +60,7 @@ class Description:
             noise=problem.known_noise,
             bounds=prior.bounds,
             periodic=problem.space.angles,
-            prior_quantiles=np.nanquantile(draws, [0.16, 0.5, 0.84], axis=0),
+            prior_quantiles=problem.space.quantiles(draws, [0.16, 0.5, 0.84]),
             replicates=problem.keeps_replicates,
             prior_draws=draws,
             whole=problem.space.whole,
@@ -61,6 +71,11 @@ class Description:
             sets=problem.sets,
             owners=problem.space.owners,
             log_mass_error=problem.space.log_mass_error,
+            fields=[
+                Field(group.name, group.values, group.places)
+                for group in problem.space.groups
+                if group.places is not None or len(group.values) > _LISTED
+            ],
         )
 
     @cached_property
@@ -92,7 +107,7 @@ class Description:
 
     def unwrapped(self, samples: Array) -> Array:
         """With each angle cut opposite its mean, so that a mode on the wrap reads as one."""
-        samples = samples.copy()
+        samples = samples.copy() if self.periodic.any() else samples
         for column in np.flatnonzero(self.periodic):
             low, period = self.bounds[column, 0], np.ptp(self.bounds[column])
             phase = np.exp(2j * np.pi * (samples[:, column] - low) / period)

@@ -1,9 +1,11 @@
 """The plain data behind a result."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from sktorch._core.approximation import Approximation
 from sktorch._core.calls import Calls
 from sktorch._core.description import Description
 from sktorch._core.ensemble import Ensemble
@@ -31,10 +33,26 @@ class Record:
     best: Array | None = None  #: the values with the highest posterior density seen
     log_prior: Array | None = None  #: of the samples, in natural units and up to a constant
     ledger: list[Round] = field(default_factory=list)
+    approximation: Approximation | None = None  #: if the draws are those of one
 
     @property
+    def verdict(self) -> str:
+        if not self.doubts:
+            return "converged"
+        return (
+            "approximate"
+            if self.approximation and not self.approximation.doubts
+            else "not converged"
+        )
+
+    @cached_property
     def samples(self) -> Array:
         return np.concatenate([np.empty((0, len(self.ess))), *(draw.values for draw in self.draws)])
+
+    @cached_property
+    def quantiles(self) -> Array:
+        """(3, d), as the prior's are."""
+        return np.quantile(self.description.unwrapped(self.samples), [0.16, 0.5, 0.84], axis=0)
 
     @property
     def log_likelihood(self) -> Array:

@@ -15,6 +15,9 @@ from sktorch._parts.protocols import Kernel, Learner, Mover, Preconditioner, Tra
 from sktorch._problem.problem import Problem
 from sktorch._types import Array, Plain
 
+LINEAR_BATCH = 48  # calls, which most numbers of workers divide
+_LARGE = 256
+
 
 @dataclass(eq=False)
 class Setup:
@@ -29,6 +32,7 @@ class Setup:
     fixed_batches: bool  #: whether the user chose that, so that every round has it
     search: int = 0  #: further draws of the prior, in search of modes
     start: Array | None = None  #: (k, d), in natural units, with NaN where none was given
+    linear: bool = False  #: whether the linear emulator goes first
     training_seconds: float = field(default=0.0, init=False)
     retrying: bool = field(default=False, init=False)  #: on the CPU, after a device has failed
     _built: dict[str, tuple[Plain, Any]] = field(default_factory=dict, init=False)
@@ -36,8 +40,13 @@ class Setup:
     @property
     def first_batch_size(self) -> int:
         """Enough for a linear fit, and to measure its error."""
-        wanted = 16 * -(-(self.problem.space.dim + 20) // 16)
+        wanted = LINEAR_BATCH if self.linear else 16 * -(-(self.problem.space.dim + 20) // 16)
         return self.batch_size if self.fixed_batches else min(wanted, self.batch_size)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether no other learner could take over from the linear one soon enough."""
+        return self.linear and self.problem.space.n_free > _LARGE
 
     @property
     def can_search(self) -> bool:

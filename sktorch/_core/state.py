@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
+from sktorch._core.approximation import Approximation
 from sktorch._core.calls import Calls
 from sktorch._core.ledger import Round
 from sktorch._problem.space import Frame
@@ -67,6 +68,7 @@ class State(Generic[Phase]):
     tally: Tally = field(default_factory=Tally)
     log_prior: Array | None = None  #: of a finished run's samples, in natural units
     ledger: list[Round] = field(default_factory=list)
+    approximation: Approximation | None = None  #: the answer until the next step, if it has one
 
     @property
     def batch(self) -> Batch:

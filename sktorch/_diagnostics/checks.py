@@ -36,8 +36,10 @@ def stepped(
     return longer if longer.draws is chain.draws else checked(longer, space, modes)
 
 
-def checked(chain: Chain, space: Space, modes: Mixture | None = None) -> Chain:
-    """The chain with its effective sizes and doubts brought up to date."""
+def checked(
+    chain: Chain, space: Space, modes: Mixture | None = None, clustering: bool = True
+) -> Chain:
+    """The chain with its effective sizes and doubts brought up to date. Clustering costs d³."""
     if len(chain.draws) < MIN_DRAWS or chain.steps < chain.min_steps:
         return replace(chain, ess=None, doubts=[])
     points = np.stack([draw.points for draw in chain.draws])
@@ -78,7 +80,7 @@ def checked(chain: Chain, space: Space, modes: Mixture | None = None) -> Chain:
             "quantiles are wrong there. Widen it."
         )
     needed = chain.mixing * points.shape[1]
-    if not doubts and ess.min() >= needed > _effective_size_of_modes(points, modes):
+    if clustering and not doubts and ess.min() >= needed > _effective_size_of_modes(points, modes):
         doubts.append(
             "The particles seldom cross between separate modes, so the weights of those may be "
             "wrong. Use more particles, or a prior that leaves only one mode."

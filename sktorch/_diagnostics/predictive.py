@@ -111,13 +111,13 @@ def misfits(description: Description, draw: Ensemble) -> dict[str | None, tuple[
     return found
 
 
-def misfit_notes(description: Description, draw: Ensemble) -> list[str]:
-    """Only Gaussian noise gives χ² its distribution."""
+def misfit_notes(description: Description, draw: Ensemble, slack: float = 1.0) -> list[str]:
+    """Only Gaussian noise gives χ² its distribution. An emulator's miss gives it ``slack``."""
     if description.replicates:
         return []
     notes = []
     for name, (chi_squared, m) in misfits(description, draw).items():
-        if special.chdtrc(m, chi_squared) < _MISFIT_CHANCE:
+        if special.chdtrc(m, chi_squared / slack) < _MISFIT_CHANCE:
             white = np.abs(np.median(standardized_residuals(description, draw), axis=0))
             worst = datum_name(description.data_sets, int(np.nanargmax(white)))
             notes.append(

@@ -10,12 +10,12 @@ Letting t follow s(u) from point to point would need no such caution. But that d
 the calls, and where no parameter fits the data well, it flees to wherever doubt excuses the misfit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sktorch._emulation.likelihoods import EmulatedLikelihood
-from sktorch._types import Array
+from sktorch._types import Array, Rng
 
 _COUNTED = 0.1  # of the typical variance, so that the population gains on its last calls
 _REMOTE = 100  # times the typical variance
@@ -51,6 +51,12 @@ class Doubt:
         heat, one = np.sqrt(1 + typical * nats**2), np.ones(1)
         return Doubt(nats, typical, np.zeros((1, 0)), np.zeros(0), one, one, float(heat))
 
+    def in_full(self, typical: float) -> "Doubt":
+        """With the whole error counted as noise, at this s²."""
+        ratios = (1 / self.kept - 1) / _COUNTED * typical / self.typical
+        heat = self.heat if self.kept.size else max(self.heat, 1 + typical * self.nats**2)
+        return replace(self, typical=typical, kept=1 / (1 + ratios), heat=heat)
+
     def caution(self, variance: Array) -> Array:
         if self.kept.size:
             reach = max(_REMOTE * self.typical, (_HARMLESS / self.nats) ** 2)
@@ -62,6 +68,12 @@ class Doubt:
         """The likeliest true outputs, and the errors along the axes that lead to them."""
         errors = (z - self.anchor) * self.sensitivity @ self.axes * (1 - self.kept)
         return z - errors @ self.axes.T / self.sensitivity, errors
+
+    def drawn(self, z: Array, rng: Rng) -> Array:
+        """True outputs, given these and the data."""
+        errors = z * self.sensitivity @ self.axes * (1 - self.kept)
+        errors += np.sqrt(1 - self.kept) * rng.standard_normal(errors.shape)
+        return z - errors @ self.axes.T / self.sensitivity
 
     @property
     def _precisions(self) -> Array:

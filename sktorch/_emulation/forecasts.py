@@ -16,8 +16,10 @@ _LEARNED = 0.5  # a miss, over the quantity's spread; it then widens that by und
 _BULK = 3.0  # spreads, within which all calls count alike
 
 
-def forecast(setup: Setup, emulation: Emulation, points: Array, columns: Array, rng: Rng) -> Array:
-    """The outputs in ``columns`` at ``points``; NaN for one that cannot be learned."""
+def forecast(
+    setup: Setup, emulation: Emulation, points: Array, columns: Array, rng: Rng, rough: bool = False
+) -> Array:
+    """The outputs in ``columns`` at ``points``. Unless ``rough``, a poorly learned one is NaN."""
     tests, calls = emulation.particles, Ensemble.concatenate(emulation.batches)
     held_out = {row.tobytes() for row in tests.points}
     calls = calls[np.array([row.tobytes() not in held_out for row in calls.points])]
@@ -29,7 +31,7 @@ def forecast(setup: Setup, emulation: Emulation, points: Array, columns: Array, 
 
     def learn(chosen: Array) -> None:
         values, missed = _learned(setup, emulation, calls, points, columns[chosen], rng)
-        better = missed < np.minimum(misses[chosen], _LEARNED)
+        better = missed < np.minimum(misses[chosen], np.inf if rough else _LEARNED)
         found[:, chosen[better]], misses[chosen[better]] = values[:, better], missed[better]
 
     if len(varying := np.flatnonzero(known & ~constant)):

@@ -27,7 +27,6 @@ from sktorch._emulation.phases import (
 from sktorch._emulation.posterior import EmulatedPosterior
 from sktorch._types import Array, Rng
 
-_WEIGHABLE = 0.75  # a bound on the bias, within which weights waste few calls
 _GROWTH = 1.15  # of the batch, with each round since the best fit last leapt
 
 
@@ -39,7 +38,7 @@ def propose(setup: Setup, state: State[Learning], rng: Rng) -> State[Learning | 
     target, population = training.emulated(setup, frame, emulation), emulation.population
     n = _batch_size(setup, emulation)
     n_tests = n // 2
-    if np.median(target.expected_error(population)) < 2 * (state.tolerance or _WEIGHABLE):
+    if np.median(target.expected_error(population)) < 2 * (state.tolerance or accuracy.WEIGHABLE):
         # This round may be the last, so it must be able to give a bound.
         n_tests = max(n_tests, accuracy.MIN_TESTS)
         n = n if setup.fixed_batches else n // 2 + n_tests
@@ -144,7 +143,7 @@ def _measured(setup: Setup, state: State[Learning], evaluated: Ensemble) -> Stat
     if emulation.fit and "chosen" in emulation.fit.learned:
         state = state.recording(learner=emulation.fit.learned["chosen"])
     bound = _bound(training.emulated(setup, state.frame, emulation), emulation, tests)
-    passed = bound < (state.tolerance or _WEIGHABLE)
+    passed = bound < (state.tolerance or accuracy.WEIGHABLE)
     passed &= tail_error < accuracy.tail_allowance(state.tolerance)
     best = max(batch.log_likelihood.max() for batch in emulation.batches)
     leapt = evaluated.log_likelihood.max() > best + setup.problem.space.dim / 2

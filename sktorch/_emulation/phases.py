@@ -48,6 +48,8 @@ class Emulation:
     bias_bound: float = np.inf  #: if the fit has passed its latest tests
     tests: Array = field(default_factory=lambda: np.zeros(0))  #: their log weights
     swaps: Array | None = None  #: (k, values), exchanges that lead from one mode to another
+    miss: float = np.inf  #: at the latest fresh calls, in units of the noise
+    surprise: float = np.inf  #: their misses, over what had been allowed for
 
     @property
     def error(self) -> float:

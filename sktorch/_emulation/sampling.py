@@ -238,6 +238,28 @@ def shortfall(pool: Chain) -> Array:
     return np.maximum(1 / pool.ess - 1 / sum(map(len, pool.draws)), 0)
 
 
+def outputs(
+    setup: Setup,
+    target: EmulatedPosterior,
+    emulation: Emulation,
+    points: Array,
+    rng: Rng,
+    rough: bool = False,
+) -> Array:
+    """The emulator's, with forecasts. ``rough`` ones allow for a miss of any size."""
+    problem = setup.problem
+    if isinstance(target.targets, Residuals):
+        z = target.predict(points)
+        rows = target.targets.outputs(problem, target.doubt.drawn(z, rng) if rough else z)
+    else:
+        rows = np.full((len(points), problem.model.width), np.nan)
+        rows[:, 0] = target.predicted_log_likelihood(points)
+    width = problem.model.n_outputs if problem.computed else problem.model.width
+    if len(rest := np.setdiff1d(np.arange(width), problem.columns)):
+        rows[:, rest] = forecast(setup, emulation, points, rest, rng, rough)
+    return rows
+
+
 def approximate(setup: Setup, state: State[Sampled], rng: Rng) -> Approximate:
     """The emulator's own samples, for a user who accepts a bounded bias."""
     phase, problem = state.phase.sampling, setup.problem
@@ -245,19 +267,11 @@ def approximate(setup: Setup, state: State[Sampled], rng: Rng) -> Approximate:
     n = min(len(points), _POOL * int(checks.goal(phase.pool, state.n_effective)))
     points = rng.permutation(stratified(points, n, rng))
     values, log_prior = problem.space.locate(points, target.frame)
-    if isinstance(target.targets, Residuals):
-        outputs = target.targets.outputs(problem, target.predict(points))
-    else:
-        outputs = np.full((len(points), problem.model.width), np.nan)
-        outputs[:, 0] = target.predicted_log_likelihood(points)
-    log_likelihood, noise = problem.score(values, outputs, rng)
-    rest = np.setdiff1d(np.arange(problem.model.width), problem.columns)
+    rows = outputs(setup, target, phase.emulation, points, rng)
     if problem.computed:
-        outputs[:, problem.model.n_outputs :] = problem.computed(values)
-        rest = rest[rest < problem.model.n_outputs]
-    if len(rest):
-        outputs[:, rest] = forecast(setup, phase.emulation, points, rest, rng)
-    draws = Ensemble(points, values, log_prior, log_likelihood, outputs, noise)
+        rows[:, problem.model.n_outputs :] = problem.computed(values)
+    log_likelihood, noise = problem.score(values, rows, rng)
+    draws = Ensemble(points, values, log_prior, log_likelihood, rows, noise)
     bound = max(phase.emulation.bias_bound, edge_bound(target, phase.emulation, points))
     tests = phase.emulation.tests
     return Approximate(

@@ -80,8 +80,14 @@ def tested(setup: Setup, frame: Frame, emulation: Emulation, fresh: Ensemble) ->
     misses = np.nan_to_num((z - truth) / np.sqrt(target.variance(fresh.points))[:, None])
     sizes = np.linalg.norm(misses * fit.targets.sensitivity, axis=1, keepdims=True)
     typical = float(np.median(sizes)) + 1e-300
+    errors = np.linalg.norm((z - truth) * fit.targets.sensitivity, axis=1)
+    miss = float(np.median(errors) / np.sqrt(len(setup.problem.columns)))
+    # A miss of a tenth of a noise width in all is no surprise, whatever was allowed.
+    slack = 0.1 * typical / (np.median(errors) + 1e-300)
     return replace(
         emulation,
+        miss=miss,
+        surprise=float(typical / (fit.claimed * emulation.overconfidence + slack)),
         misses=misses / np.maximum(1, sizes / typical),
         overconfidence=float(np.clip(typical / fit.claimed, 0.5, 1e6)),
     )

@@ -43,14 +43,20 @@ def _size(setup: Setup, phase: PriorDraws) -> int:
 
 
 def _enough(setup: Setup, phase: PriorDraws) -> int:
-    return max(_size(setup, phase) // 4, setup.problem.space.dim + 2)
+    needed = 0 if phase.emulated and setup.linear else setup.problem.space.dim + 2
+    return max(_size(setup, phase) // 4, needed)
+
+
+def _wanted(setup: Setup, phase: PriorDraws) -> int:
+    """The linear emulator learns from any number, so a few failures need no second batch."""
+    return _size(setup, phase) // (2 if phase.emulated and setup.linear else 1)
 
 
 def propose(setup: Setup, state: State[PriorDraws], rng: Rng) -> State[PriorDraws | Drawn]:
     phase, n, found = state.phase, _size(setup, state.phase), len(state.phase.survivors or ())
-    if phase.survivors and found >= n:
+    if phase.survivors and found >= _wanted(setup, phase):
         return state.entering(Drawn(phase.survivors, phase.emulated, phase.reused, phase.failed))
-    limit = _MAX_BATCHES * (setup.batch_size if phase.emulated else n)
+    limit = _MAX_BATCHES * (setup.batch_size if phase.emulated and not setup.linear else n)
     if phase.penalty is not None:
         limit = max(limit, 10 * _HOPELESS_AFTER) * (
             _PENALIZED if 0 < found < _enough(setup, phase) else 1
@@ -85,7 +91,7 @@ def absorb(setup: Setup, state: State[PriorDraws], evaluated: Ensemble) -> State
     state = state.entering(
         PriorDraws(phase.emulated, survivors[:n], drawn, never, penalty, phase.reused, failed)
     )
-    if len(survivors) < n:
+    if len(survivors) < _wanted(setup, phase):
         return state
     return state.noting(prior_notes(problem, survivors)).opening("prior", 0.0)
 
@@ -124,5 +130,6 @@ def _make_do(setup: Setup, state: State[PriorDraws]) -> State[Drawn]:
         f"Only {len(survivors)} of {phase.drawn} draws from the prior had a likelihood above zero. "
         "A prior narrowed to where the model works would save calls."
     ).opening("prior", 0.0)
+    n = len(survivors) if phase.emulated and setup.linear else n
     copies = survivors[np.arange(n) * len(survivors) // n]
     return state.entering(Drawn(copies, phase.emulated, phase.reused, phase.failed))

@@ -12,7 +12,7 @@ from sktorch._core.outcome import Outcome
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._emulation import reuse
-from sktorch._engine import reseeding, stages, verdict
+from sktorch._engine import interim, reseeding, stages, verdict
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Phase
 from sktorch._types import Array, Rng
@@ -39,6 +39,7 @@ def first_state(setup: Setup, entropy: int, reused: list[Calls]) -> State[Phase]
 def propose(setup: Setup, state: State[Phase]) -> State[Phase]:
     """Take one step toward the next batch. It may take several before one is pending."""
     rng = _stream(state.entropy, state.absorbed, _PROPOSING, state.turns)
+    state = replace(state, approximation=None)
     if verdict.is_left_behind(state):
         state = replace(state, revisited=True)
         if setup.can_search:
@@ -57,7 +58,7 @@ def propose(setup: Setup, state: State[Phase]) -> State[Phase]:
 @np.errstate(all="ignore")
 def absorb(setup: Setup, state: State[Phase], outcome: Outcome) -> State[Phase]:
     """Take in the model's outputs at the pending points."""
-    batch, problem = state.batch, setup.problem
+    batch, problem, state = state.batch, setup.problem, replace(state, approximation=None)
     inside = batch.inside
     if inside.any():
         rng = _stream(state.entropy, state.absorbed, _REPLICATING)
@@ -80,6 +81,15 @@ def absorb(setup: Setup, state: State[Phase], outcome: Outcome) -> State[Phase]:
     rng = _stream(state.entropy, state.absorbed, _ABSORBING)
     state = stages.following(setup, stages.absorb(setup, state, evaluated, rng), rng)
     return replace(state, pending=None, absorbed=state.absorbed + 1, turns=0)
+
+
+@np.errstate(all="ignore")
+def approximated(setup: Setup, state: State[Phase], outcome: Outcome | None) -> State[Phase]:
+    rng = _stream(state.entropy, state.absorbed, _REPLICATING, 1)
+    try:
+        return replace(state, approximation=interim.approximation(setup, state, outcome, rng))
+    except np.linalg.LinAlgError:  # the particles are still an answer, and the run can go on
+        return replace(state, approximation=None)
 
 
 def _remembering(setup: Setup, state: State[Phase], evaluated: Ensemble) -> State[Phase]:

@@ -22,6 +22,9 @@ from sktorch._emulation import (
     weighing,
 )
 from sktorch._emulation import phases as e
+from sktorch._emulation.linear import answer, correction
+from sktorch._emulation.linear import learning as regressing
+from sktorch._emulation.linear import phases as lin
 from sktorch._engine import prior_draws, reseeding
 from sktorch._engine.prior_draws import Drawn, PriorDraws
 from sktorch._search import phases as s
@@ -42,9 +45,15 @@ Emulating = (
     | e.Approximate
     | e.Handover
 )
-Phase = PriorDraws | e.Recheck | s.Search | Tempering | Emulating
-Event = (Drawn | e.Rechecked | s.Searched | t.Transported | t.Mutated) | (
-    e.Lost
+Linear = lin.Regressing | lin.Concluded | lin.Correcting
+Phase = PriorDraws | e.Recheck | s.Search | Tempering | Emulating | Linear
+Event = (
+    Drawn
+    | e.Rechecked
+    | s.Searched
+    | t.Transported
+    | t.Mutated
+    | e.Lost
     | e.Sampled
     | e.Unweighable
     | e.Accurate
@@ -52,6 +61,8 @@ Event = (Drawn | e.Rechecked | s.Searched | t.Transported | t.Mutated) | (
     | e.Stalled
     | e.Abandoned
     | e.HandedOver
+    | lin.Learned
+    | lin.Outgrown
 )
 
 _HANDOVER_STEP_SIZE = 0.5  # the emulator's draws are only near the target, so start with care
@@ -62,6 +73,18 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
     """The phase that an event leads to."""
     then: Phase | Event
     match state.phase:
+        case e.Rechecked(calls, covering=True) if setup.linear:
+            state, then = state.opening("prior", 0.0), regressing.begin(setup, [calls])
+        case Drawn(particles, True, reused) if setup.linear:
+            then = regressing.begin(setup, [particles, reused] if reused else [particles])
+        case lin.Outgrown(regression):
+            then = e.Learning(regressing.handed_on(setup, state.frame, regression, rng))
+        case lin.Learned(regression) if state.tolerance or correction.is_beyond(setup):
+            state = state.noting(None if state.tolerance else correction.BEYOND)
+            state = replace(state, approximation=answer.approximated(setup, state, regression, rng))
+            then = lin.Concluded(regression, state.n_effective, state.tolerance)
+        case lin.Learned() as linearized:
+            return correction.begin(setup, state.entering(linearized), rng)
         case e.Rechecked(calls, covering=True) if setup.start is None:
             then = e.Learning(training.untrained(setup, state.frame, [calls], rng))
             state = state.opening("prior", 0.0)
@@ -165,6 +188,12 @@ def propose(setup: Setup, state: State[Phase], rng: Rng) -> State[Phase | Event]
             return weighing.propose(setup, state.entering(phase), rng)
         case e.Handover():
             return fallback.propose(setup, state.entering(phase), rng)
+        case lin.Regressing():
+            return regressing.propose(setup, state.entering(phase), rng)
+        case lin.Concluded(regression):
+            return state.entering(lin.Regressing(regression))
+        case lin.Correcting():
+            return correction.propose(setup, state.entering(phase), rng)
         case t.KalmanStep() | t.Probe() | t.Uncorrected():
             raise AssertionError(f"{type(phase).__name__} has nothing to propose.")
         case _:
@@ -198,8 +227,13 @@ def absorb(setup: Setup, state: State[Phase], batch: Ensemble, rng: Rng) -> Stat
             return delayed_acceptance.absorb(setup, state.entering(phase), batch, rng)
         case e.Handover():
             return fallback.absorb(setup, state.entering(phase), batch, rng)
+        case lin.Regressing():
+            return regressing.absorb(setup, state.entering(phase), batch)
+        case lin.Correcting():
+            return correction.absorb(setup, state.entering(phase), batch, rng)
         case (
-            t.Transport()
+            lin.Concluded()
+            | t.Transport()
             | t.Annealed()
             | t.Uncorrected()
             | e.Freezing()
@@ -215,4 +249,4 @@ def trains_next(phase: Phase) -> bool:
     """Whether the next proposal may take long."""
     if isinstance(phase, t.Posterior):
         return posterior.opens_window(phase) or phase.guide is not None
-    return not isinstance(phase, PriorDraws | t.Mutation | s.Search | e.Sampling)
+    return not isinstance(phase, PriorDraws | t.Mutation | s.Search | e.Sampling | lin.Correcting)

@@ -14,9 +14,11 @@ from sktorch._core.state import State, Tally
 from sktorch._diagnostics import checks, evidence
 from sktorch._diagnostics.chain import Chain
 from sktorch._diagnostics.predictive import misfit_notes, unreached_data
+from sktorch._emulation.linear.learning import beta_of
+from sktorch._emulation.linear.phases import Concluded, Correcting
 from sktorch._emulation.phases import Approximate, DelayedAcceptance, Emulation, Recheck, Weighing
 from sktorch._engine.prior_draws import PriorDraws
-from sktorch._engine.stages import Phase, Tempering
+from sktorch._engine.stages import Linear, Phase, Tempering
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._search.phases import Search
 from sktorch._tempering.phases import Annealed, Level, Posterior, Probe, Uncorrected
@@ -26,6 +28,7 @@ _TOO_MANY_MODES = (
     "The search kept finding new modes, so some are probably missing. Narrow the prior, or widen "
     "the search with Sampler(search=...)."
 )
+_WIDENED = "The emulator's miss is counted as noise, so intervals err on the wide side."
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,10 @@ def standing(phase: Phase) -> Standing:
         return Standing(0.0, None, None)
     if isinstance(phase, Search):
         return Standing(phase.caller.beta, phase.caller.particles, None)
+    if isinstance(phase, Correcting) and phase.particles:
+        return Standing(1.0, phase.particles, phase.chain)
+    if isinstance(phase, Linear):
+        return Standing(beta_of(phase.regression), phase.regression.particles, None)
     if isinstance(phase, Probe):
         return standing(phase.interrupted)
     chain = (
@@ -91,6 +98,8 @@ def finished(state: State[Phase]) -> bool:
         return True
     if isinstance(state.phase, Annealed | Posterior) and not state.n_effective:
         return True
+    if isinstance(phase := state.phase, Concluded):
+        return (phase.n_effective, phase.tolerance) == (state.n_effective, state.tolerance)
     if is_left_behind(state):
         return False
     if isinstance(state.phase, Approximate):
@@ -113,7 +122,7 @@ def is_left_behind(state: State[Phase]) -> bool:
 
 
 def held(phase: Phase) -> Level | Emulation:
-    assert not isinstance(phase, PriorDraws | Recheck | Search)
+    assert not isinstance(phase, PriorDraws | Recheck | Search | Linear)
     return phase.level if isinstance(phase, Tempering) else phase.emulation
 
 
@@ -129,6 +138,8 @@ def make_record(description: Description, state: State[Phase], outcome: Outcome 
     approximate = state.phase if isinstance(state.phase, Approximate) else None
     if approximate:
         estimate = approximate.log_evidence, approximate.log_evidence_error
+    elif isinstance(state.phase, Correcting) and chain and chain.ess is not None:
+        estimate = state.phase.regression.log_evidence, state.phase.regression.log_evidence_error
     # Particles that are still on their way say nothing of the model.
     misfit, missed = list[str](), list[str]()
     if chain and chain.draws:
@@ -143,7 +154,7 @@ def make_record(description: Description, state: State[Phase], outcome: Outcome 
     if calls and outcome is not None and outcome.finished.any():
         values = state.batch.values[state.batch.inside]
         calls = [*calls, Calls(values[outcome.finished], outcome.outputs[outcome.finished])]
-    return Record(
+    record = Record(
         description=description,
         draws=draws,
         ess=_by_parameter(description, owners, chain),
@@ -160,6 +171,38 @@ def make_record(description: Description, state: State[Phase], outcome: Outcome 
         log_prior=state.log_prior,
         exact=approximate is None,
         bias_bound=approximate.bias_bound if approximate else 0.0,
+    )
+    return _approximated(record, state, owners) if state.approximation else record
+
+
+def _approximated(record: Record, state: State[Phase], owners: Array) -> Record:
+    """With the emulator's answer in place of the particles."""
+    answer, description = state.approximation, record.description
+    assert answer is not None
+    if not answer.draws:
+        return record
+    enough = answer.ess.min() >= state.n_effective and not answer.doubts
+    converged = (
+        isinstance(state.phase, Concluded) and answer.bias_bound < state.tolerance and enough
+    )
+    ess = np.full(len(description.bounds), answer.ess.min())
+    if len(owners) == len(answer.ess):
+        ess[owners] = answer.ess
+    draws = Ensemble.concatenate([replace(one, values=one.points) for one in answer.draws])
+    misfit = [] if answer.doubts else misfit_notes(description, draws, 1 + answer.miss**2)
+    return replace(
+        record,
+        draws=answer.draws,
+        ess=ess,
+        log_evidence=answer.log_evidence,
+        log_evidence_error=float(np.hypot(answer.log_evidence_error, description.log_mass_error)),
+        beta=1.0,
+        doubts=[] if converged else answer.doubts or [_WIDENED],
+        notes=[*state.notes, *_failure_notes(record.tally), *answer.notes, *misfit],
+        log_prior=draws.log_prior,
+        exact=False,
+        bias_bound=answer.bias_bound if converged else np.inf,
+        approximation=answer,
     )
 
 

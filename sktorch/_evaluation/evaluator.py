@@ -44,10 +44,16 @@ class Evaluator:
         self._seconds_per_call = np.inf
 
     def fill(
-        self, values: Array, outcome: Outcome, deadline: float, on_progress: Callable[[], None]
+        self,
+        values: Array,
+        outcome: Outcome,
+        deadline: float,
+        on_progress: Callable[[], None],
+        most: int | None = None,
     ) -> None:
-        """Evaluate the unfinished rows. No call starts after ``deadline``, a monotonic time."""
-        job = _Job(self, values, outcome, deque(self._tasks(np.flatnonzero(~outcome.finished))))
+        """Evaluate the unfinished rows, or the first ``most``. None starts after ``deadline``."""
+        rows = np.flatnonzero(~outcome.finished)[:most]
+        job = _Job(self, values, outcome, deque(self._tasks(rows)))
         job.run(deadline, on_progress)
         while job.suspects and self._still_works(job, deadline):
             for row, failure in job.suspects:

@@ -121,6 +121,7 @@ class Sktorch(Sampler):
         result.sampler_kwargs = self.kwargs | {"pool": None}  # it is saved with the result
         verdict = {
             "converged": found.converged,
+            "verdict": found.verdict,
             "exact": found.exact,
             "bias_bound": found.bias_bound,
         }

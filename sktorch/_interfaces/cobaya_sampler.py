@@ -155,6 +155,7 @@ class Sktorch(Sampler):
             "logZ": float(found.log_evidence),
             "logZstd": float(found.log_evidence_error),
             "converged": found.converged,
+            "verdict": found.verdict,
             "exact": found.exact,
             "bias_bound": float(found.bias_bound),
             "n_calls": found.n_calls,

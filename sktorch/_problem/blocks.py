@@ -6,10 +6,11 @@ maps by its bounds alone, and its density of v carries the Jacobian.
 """
 
 import inspect
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from sktorch._errors import ArgumentError
 from sktorch._problem.arrays import as_floats
@@ -66,19 +67,58 @@ class Standard:
         return rng.standard_normal((n, self.size))
 
 
+class Root(Protocol):
+    """A square root L of a correlation matrix. Its methods act on rows."""
+
+    def times(self, v: Array) -> Array: ...
+    def transposed(self, x: Array) -> Array: ...
+    def solve(self, x: Array) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class DenseRoot:
+    lower: Array
+
+    def times(self, v: Array) -> Array:
+        return v @ self.lower.T
+
+    def transposed(self, x: Array) -> Array:
+        return x @ self.lower
+
+    def solve(self, x: Array) -> Array:
+        return linalg.solve_triangular(self.lower, x.T, lower=True, check_finite=False).T
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Parameters of one kind, such as a field."""
+
+    name: str
+    coordinates: Array | slice
+    values: Array  #: their columns
+    root: Root | None = None  #: from those coordinates to the values, standardized
+    places: Array | None = None  #: (len(values), k), if they lie in space
+
+
 class Gaussian(Standard):
     """An affine map, which unlike the quantile function reaches any distance into the tails."""
 
-    def __init__(self, mean: Array, factor: Array) -> None:
-        self.mean, self.factor = mean, factor
+    def __init__(
+        self, mean: Array, std: Array, root: Root | None = None, places: Array | None = None
+    ) -> None:
+        self.mean, self.std, self.root, self.places = mean, std, root, places
         self.bounds = np.tile([-np.inf, np.inf], (len(mean), 1))
 
     def natural(self, v: Array) -> Array:
-        return self.mean + (v * self.factor if self.factor.ndim == 1 else v @ self.factor.T)
+        return self.marginal(self.root.times(v) if self.root else v)
+
+    def marginal(self, z: Array) -> Array:
+        """Each value at the quantile that ``z`` has in a standard normal."""
+        return self.mean + self.std * z
 
     def latent(self, x: Array) -> Array:
-        x = x - self.mean
-        return x / self.factor if self.factor.ndim == 1 else np.linalg.solve(self.factor, x.T).T
+        x = (x - self.mean) / self.std
+        return self.root.solve(x) if self.root else x
 
     def log_natural(self, v: Array, x: Array) -> Array:
         return self.log_density(v, x)

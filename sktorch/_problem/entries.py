@@ -7,7 +7,8 @@ import numpy as np
 
 from sktorch._errors import ArgumentError, ArgumentTypeError, check_count
 from sktorch._problem.arrays import as_floats
-from sktorch._problem.blocks import Block, Gaussian, Joint
+from sktorch._problem.blocks import Block, DenseRoot, Gaussian, Joint
+from sktorch._problem.fields import GaussianField
 from sktorch._problem.quantiles import Quantile
 from sktorch._problem.special_blocks import Dirichlet, Discrete, Fixed, Tie, Tied
 from sktorch._types import Array, Rng
@@ -21,6 +22,8 @@ def make_block(entry: Any, name: str) -> tuple[Block, bool]:
     """The block for one entry of a prior, and whether it is a single number."""
     if isinstance(entry, Tie):
         return Tied(entry), True
+    if isinstance(entry, GaussianField):
+        return Gaussian(entry._mean, entry._std, entry._root, entry._points), False
     distribution, count = entry, None
     if isinstance(entry, tuple | list) and len(entry) == 2 and np.isscalar(entry[1]):
         distribution, count = entry[0], check_count(f"The size of block {name!r}", entry[1], 1)
@@ -158,9 +161,12 @@ class _SizedDraws:
 
 def _correlated_block(distribution: Any, name: str) -> Gaussian:
     try:
-        return Gaussian(np.array(distribution.mean), np.linalg.cholesky(distribution.cov))
+        lower = np.linalg.cholesky(distribution.cov)
     except np.linalg.LinAlgError:
         raise ArgumentError(f"The prior covariance of {name!r} is singular.") from None
+    std = np.sqrt(np.diag(distribution.cov))
+    lower /= std[:, None]
+    return Gaussian(np.array(distribution.mean), std, DenseRoot(lower))
 
 
 def _joint_block(distribution: Any, name: str) -> Joint:

@@ -16,6 +16,8 @@ from sktorch._problem.arrays import as_numbers
 from sktorch._problem.data import DataLayout, DataSet
 from sktorch._types import Array
 
+_DESCRIBED = 200
+
 
 @dataclass(frozen=True)
 class Model:
@@ -86,7 +88,11 @@ class Model:
         return np.concatenate([failed if one is None else self.rows(one, None) for one in outputs])
 
     def describe(self, values: Array) -> str:
-        """One point in full precision, for an error message."""
+        """One point in full precision, for an error message. Of a long one, the first values."""
+        if len(values) > _DESCRIBED:
+            pairs = zip(layout.labels(self.parameters), values[:6].tolist(), strict=False)
+            first = ", ".join(f"{name}={value}" for name, value in pairs)
+            return f"{first} and {len(values) - 6:,} more"
         parts = layout.split(self.parameters, values)
         return ", ".join(f"{name}={value.tolist()}" for name, value in parts.items())
 

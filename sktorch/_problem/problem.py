@@ -117,6 +117,21 @@ class Problem:
         peak = -(self.known_noise or Noise(held)).log_normalizer(len(self.columns))
         return np.asarray(2 * (peak + self.log_jacobian - log_likelihood))
 
+    def noise_levels(self, values: Array, outputs: Array) -> Array:
+        """The size of each point's noise, as an array that broadcasts to (n, m)."""
+        noise = self.noise
+        if noise is None or isinstance(noise, Noise):
+            return (noise or Noise(np.ones(1))).std[None]
+        if isinstance(noise, Levels):
+            return noise(values)
+        if isinstance(noise, Covariances):
+            invalid = Noise(np.full(len(self.columns), np.nan))
+            return np.array([(noise.at(row) or invalid).std for row in values])
+        std = noise.attribute("stddev", values, outputs)
+        if np.isfinite(np.median(std, axis=0)).all():
+            return std
+        return noise.attribute("scale", values, outputs)  # a Cauchy has only that
+
     def typical_noise(self, values: Array, outputs: Array) -> Noise:
         """Gaussian noise of about the size that these points have."""
         noise = self.noise
@@ -124,13 +139,7 @@ class Problem:
             return noise or Noise(np.ones(1))
         if isinstance(noise, Covariances):
             return noise.first_valid(np.vstack([np.median(values, axis=0), values]))
-        if isinstance(noise, Levels):
-            std = np.median(noise(values), axis=0)
-        else:
-            for name in ("stddev", "scale"):  # a Cauchy has only the second
-                std = np.median(noise.attribute(name, values, outputs), axis=0)
-                if np.isfinite(std).all():
-                    break
+        std = np.median(self.noise_levels(values, outputs), axis=0)
         std = np.broadcast_to(std, len(self.columns))
         usable = np.isfinite(std) & (std > 0)
         return Noise(np.where(usable, std, std[usable].min() if usable.any() else 1.0))

@@ -79,6 +79,8 @@ class Quantile(Standard):
         x = self._quantiles(np.where(outside, 0, v))
         return np.where(outside, self._beyond(v)[0], x) if outside.any() else x
 
+    marginal = natural
+
     def latent(self, x: Array) -> Array:
         below, above = self._cdf(x), self._sf(x)
         return np.where(below < above, special.ndtri(below), -special.ndtri(above))

@@ -5,6 +5,7 @@ from the particles; joint priors are scaled, v = centre + scale * u; each block 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from scipy import special
 from sktorch._errors import ArgumentError
 from sktorch._numerics.angles import rotate
 from sktorch._problem import layout
-from sktorch._problem.blocks import Block, Gaussian, log_normal, strictly_inside
+from sktorch._problem.blocks import Block, Gaussian, Group, log_normal, strictly_inside
 from sktorch._problem.quantiles import Quantile
 from sktorch._problem.special_blocks import Discrete, Tied
 from sktorch._types import Array, Rng
 
 _NUDGE = 1e-6
 _ENOUGH_ALLOWED, _FEWEST_ALLOWED, _MOST_DRAWS = 20_000, 50, 200_000
+_AT_ONCE = 20_000_000  # floats, of draws that only describe the prior
 _GATHERED = 0.3  # the resultant length at which angles have a mean direction to speak of
 _OFF_CENTRE = 0.1  # of a full circle; a smaller rotation is not worth the refitting
 
@@ -59,6 +61,7 @@ class Space:
         self.discrete = np.repeat([isinstance(block, Discrete) for block in blocks], sizes)
         self._reach = np.hstack([np.broadcast_to(b.reach, (2, b.size)) for b in blocks])
         free = self.bounds[:, 0] < self.bounds[:, 1]
+        self.n_free = int(free.sum())
         #: The value that each coordinate stands for. The last share of a Dirichlet has none.
         self.owners = np.concatenate(
             [_owners(b, np.arange(len(free))[own], free) for b, _, own in self._blocks]
@@ -72,6 +75,34 @@ class Space:
         self._constraint, self.log_mass, self.log_mass_error = constraint, 0.0, 0.0
         if constraint is not None:
             self._normalize()
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """The entries, or the groups into which the first block divides itself."""
+        groups, named = [], len(self.shapes) == len(self._blocks)
+        for entry, (block, columns, own) in zip(self.shapes, self._blocks, strict=False):
+            values, name = np.arange(own.start, own.stop), entry if named else self.names[own.start]
+            if hasattr(block, "groups"):
+                groups += block.groups
+            elif isinstance(block, Gaussian):
+                groups.append(Group(name, columns, values, block.root, block.places))
+            elif block.size:
+                groups.append(Group(name, columns, values))
+        return groups
+
+    def affordable(self, n: int) -> int:
+        """So many draws, or fewer of many parameters."""
+        return min(n, _AT_ONCE // len(self.names))
+
+    def quantiles(self, draws: Array, levels: list[float]) -> Array:
+        """Of the values: exact where a block knows them, and otherwise those of ``draws``."""
+        parts, z = [], special.ndtri(levels)[:, None]
+        for block, _, own in self._blocks:
+            if hasattr(block, "marginal") and self._constraint is None:
+                parts.append(block.marginal(np.repeat(z, len(block.bounds), axis=1)))
+            else:
+                parts.append(np.nanquantile(draws[:, own], levels, axis=0))
+        return np.hstack(parts)
 
     def _find_angles(self, periodic: Any) -> Array:
         count = len(self.names)
@@ -105,9 +136,10 @@ class Space:
     def _normalize(self) -> None:
         """By counting, with a fixed seed so that the prior is the same each time."""
         rng, allowed, drawn = np.random.default_rng(0), 0, 0
-        while allowed < _ENOUGH_ALLOWED and drawn < _MOST_DRAWS:
-            allowed += int(self._allowed(self._natural(self._unconstrained(10_000, rng))).sum())
-            drawn += 10_000
+        n = self.affordable(10_000)
+        while allowed < _ENOUGH_ALLOWED and drawn < _MOST_DRAWS * n // 10_000:
+            allowed += int(self._allowed(self._natural(self._unconstrained(n, rng))).sum())
+            drawn += n
         if allowed < _FEWEST_ALLOWED:
             raise ArgumentError(
                 f"constraint allows only {allowed} of {drawn:,} draws of the prior. Narrow the "
@@ -119,7 +151,10 @@ class Space:
     def first_frame(self, rng: Rng) -> Frame:
         """Coordinates in which the bulk of the prior has unit size."""
         plain = Frame.plain(self.dim)
-        low, middle, high = np.quantile(self.draw(1000, plain, rng), [0.16, 0.5, 0.84], axis=0)
+        if self.standard.all() and self._constraint is None:
+            return plain
+        draws = self.draw(self.affordable(1000), plain, rng)
+        low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
         if np.any(high <= low):
             raise ArgumentError(
                 f"The prior of {self.coordinate_names[np.argmin(high - low)]!r} has no width."
@@ -164,6 +199,28 @@ class Space:
         for block, columns, own in self._blocks if valid.any() else ():
             density[valid] += block.log_density(v[valid, columns], values[valid, own])
         return values, np.where(valid & np.isfinite(density), density, -np.inf)
+
+    @np.errstate(all="ignore")
+    def relocate(
+        self, values: Array, point: Array, own: Array, moved: Array, frame: Frame
+    ) -> Array:
+        """Overwrite ``values`` with those of ``point``, whose coordinates ``own`` are ``moved``.
+
+        Only their blocks are worked out. Returns those blocks' log density, up to a constant.
+        """
+        density = np.zeros(len(moved))
+        for block, columns, places in self._blocks:
+            if (mine := (own >= columns.start) & (own < columns.stop)).any():
+                u = np.tile(point[columns], (len(moved), 1))
+                u[:, own[mine] - columns.start] = moved[:, mine]
+                v = frame.centre[columns] + frame.scale[columns] * u
+                x = block.natural(v)
+                x = np.where(self._open[places], strictly_inside(x, block.bounds), x)
+                valid = np.isfinite(x).all(axis=1)
+                values[valid, places], density[~valid] = x[valid], -np.inf
+                density[valid] += block.log_density(v[valid], x[valid]) if valid.any() else 0
+        self._with_ties(values)
+        return np.where(np.isfinite(density), density, -np.inf)
 
     @np.errstate(all="ignore")
     def points_of(self, values: Array, frame: Frame) -> Array:

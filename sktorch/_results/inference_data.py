@@ -30,6 +30,7 @@ def convert(record: Record, groups: dict[str, dict[Any, Array]]) -> Any:
     attributes = {
         "inference_library": "sktorch",
         "converged": int(not record.doubts),
+        "verdict": record.verdict,
         "exact": int(record.exact),
         "n_calls": record.tally.calls,
         "log_evidence": record.log_evidence,

@@ -117,6 +117,7 @@ def progress(history: list[Plain]) -> Any:
         "acceptance": "acceptance",
         "flow_gain": "flow's gain (nats)",
         "emulator_error": "emulator's error",
+        "miss": "miss / noise",
     }
     panels = {
         k: label for k, label in panels.items() if k == "beta" or any(k in r for r in history)
@@ -129,7 +130,7 @@ def progress(history: list[Plain]) -> Any:
         layout="constrained",
     )
     for axis, (key, label) in zip(axes[:, 0], panels.items(), strict=True):
-        logarithmic = key in ("beta", "emulator_error")
+        logarithmic = key in ("beta", "emulator_error", "miss")
         rows = [row for row in history if key in row and (row[key] > 0 or not logarithmic)]
         axis.plot([row["n_calls"] for row in rows], [row[key] for row in rows], ".-", color=COLOUR)
         axis.set(ylabel=label, yscale="log" if logarithmic and rows else "linear")

@@ -11,14 +11,14 @@ import numpy as np
 
 from sktorch._core.record import Record
 from sktorch._problem import layout
-from sktorch._results import figures, fits, plots, summary
+from sktorch._results import figures, fits, maps, plots, summary
 from sktorch._results.curves import Curves
 from sktorch._types import Array
 from sktorch._version import __version__
 
 _ROWS = 60  # of a table; more are behind a click
 _FORECASTS = 12  # rows for each panel
-_PANELS = 40
+_PANELS, _FIELDS = 40, 6
 _QUANTILES = ["median", "2.5%", "97.5%", "mean", "std"]
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430 }
@@ -27,6 +27,7 @@ h1, .verdict h2 { margin: 0; border: 0 } h3 { margin: .8em 0 .2em }
 h2 { margin: 1.2em 0 .3em; border-bottom: 1px solid #d5dae1 } h2, h3 { break-after: avoid }
 .verdict { margin-top: 1em; padding: .7em 1.2em }
 .verdict { border-left: .4em solid #2e7d46; background: #edf7f0 }
+.verdict.wide { border-color: #b26a00; background: #fff6e5 }
 .verdict.no { border-color: #b3261e; background: #fdeeed }
 p, li, h1 { overflow-wrap: anywhere } p, ul { margin: .3em 0 } small { color: #566070 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .3em 0 }
@@ -87,13 +88,18 @@ def _verdict(record: Record) -> str:
     advice = "The samples passed every check. Read these caveats before you use them."
     if record.doubts:
         advice = "Do not rely on the numbers below. If the run is unfinished, run it again."
-    if not record.exact:
+    if record.verdict == "approximate":
+        advice = "These are not yet samples of the posterior itself, but of a wider one."
+    if record.doubts and record.approximation:
+        caveats += [f"{line}." for line in summary.miss(record)]
+    elif not record.exact:
         caveats.append(
             f"The samples are the emulator's own: it biases no mean by more than "
             f"{record.bias_bound:.2g} standard deviations. For exact ones, run on without "
             "a tolerance."
         )
-    title, kind = ("Not converged", " no") if record.doubts else ("Converged", "")
+    title = record.verdict.capitalize()
+    kind = {"converged": "", "approximate": " wide", "not converged": " no"}[record.verdict]
     body = f"<h2>{title}</h2><p>{advice}</p><ul>{_paragraphs(caveats, 'li')}</ul>"
     return f'<div class="verdict{kind}">{body}</div>'
 
@@ -110,14 +116,18 @@ def _quantiles(column: Array, *more: float) -> list[str]:
 def _estimates(record: Record) -> str:
     description, rows = record.description, []
     best = np.full(len(record.ess), np.nan) if record.best is None else record.best
-    for k, column in enumerate(description.unwrapped(record.samples).T):
-        stated = description.captions.priors.get(description.entries[k], "")
-        ess = f"{record.ess[k]:.0f}" if record.ess[k] > 0 else "-"
-        rows.append([description.with_unit(k), *_quantiles(column, best[k]), ess, stated])
+    samples = description.unwrapped(record.samples)
+    for label, own in summary.rows_of(record, description.fields):
+        stated = description.captions.priors.get(description.entries[own[0]], "")
+        ess = f"{record.ess[own].min():.0f}" if record.ess[own[0]] > 0 else "-"
+        rows.append(
+            [label, *_quantiles(summary.typical(samples, own), best[own].mean()), ess, stated]
+        )
     columns = [c for values in record.derived.values() for c in values.reshape(len(values), -1).T]
     for name, column in zip(layout.labels(description.derived), columns, strict=True):
         rows.append([name, *_quantiles(column), "", "", "derived"])
     legend = "best fit: the call of highest posterior density. ESS: effective samples."
+    legend += " A row of many values gives their average." * bool(description.fields)
     findings = [line for line in summary.findings(record) if line not in summary.piled(record)]
     table = _table(["", *_QUANTILES, "best fit", "ESS", "prior"], rows)
     return f"{table}<small>{legend}</small>{_paragraphs(findings)}"
@@ -148,17 +158,30 @@ def _forecasts(curves: Curves, wanted: Array) -> str:
     return f"{_table(['', *_QUANTILES], rows)}<small>{legend}</small>"
 
 
+def _fields(record: Record) -> str:
+    """Those that the data narrowed most."""
+    width, fields = summary.against_prior(record)[1], record.description.fields
+    shown = sorted(fields, key=lambda one: np.quantile(width[one.columns], 0.1))[:_FIELDS]
+    more = f"<small>The {_FIELDS} of {len(fields)} that the data narrowed most.</small>"
+    images = (_image(maps.draw(one, record.samples), "Field") for one in shown)
+    return "".join(images) + more * (len(fields) > _FIELDS)
+
+
 def _posterior(record: Record) -> dict[str, str]:
     description, samples = record.description, record.samples
     free = np.ptp(description.bounds, axis=1) > 0
     free &= [
         not description.captions.priors.get(e, "").startswith("tied") for e in description.entries
     ]
+    free[summary.folded(description.fields)] = False
+    sections = {"Fields": _fields(record)} if description.fields else {}
+    if not free.any():
+        return sections
     # With too many to show, those that the data narrowed most.
     telling = [k for k in np.argsort(summary.against_prior(record)[1], kind="stable") if free[k]]
     figure = plots.marginals(description, description.unwrapped(samples), sorted(telling[:12]))
     chosen = "<small>The parameters that the data narrowed most.</small>"
-    sections = {"Prior and posterior": _image(figure, "Marginals") + chosen * (len(telling) > 12)}
+    sections["Prior and posterior"] = _image(figure, "Marginals") + chosen * (len(telling) > 12)
     if len(samples) > 8 and len(telling) > 1:
         shown = {description.names[k]: samples[:, k] for k in sorted(telling[:5])}
         figure = figures.corner(record, shown, {})

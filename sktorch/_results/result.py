@@ -22,10 +22,12 @@ from sktorch._numerics.settings import own_arithmetic
 from sktorch._problem import layout
 from sktorch._problem.data import DataLayout, split
 from sktorch._problem.model import Model
-from sktorch._results import figures, inference_data, plots, prediction, summary
+from sktorch._results import figures, inference_data, maps, plots, prediction, summary
 from sktorch._results.report import page
 from sktorch._storage.results import load_record, save_record
 from sktorch._types import Array, Plain
+
+_MAX_PANELS = 200  # along a side, which would take an hour to draw
 
 
 class Result:
@@ -47,9 +49,13 @@ class Result:
         self.log_evidence_error: float = record.log_evidence_error
         #: Whether the run reached the posterior and passed its checks.
         self.converged: bool = not record.doubts
-        #: False if ``tolerance`` ended the run at the emulator's own samples.
+        #: ``"converged"``, ``"not converged"``, or ``"approximate"``: the emulator's measured miss
+        #: is counted as noise, fresh calls bore that out, and the samples err on the wide side.
+        self.verdict: str = record.verdict
+        #: False for the emulator's own samples: approximate ones, or those that ``tolerance`` took.
         self.exact: bool = record.exact
-        #: The most that a mean of those is off, in standard deviations; 0 for exact samples.
+        #: The most that a mean of those is off, in standard deviations; 0 for exact samples, and
+        #: infinite for approximate ones.
         self.bias_bound: float = record.bias_bound
         #: Why it has not converged, and anything else that its user should know.
         self.warnings: list[str] = [*record.doubts, *record.notes]
@@ -145,7 +151,7 @@ class Result:
         self._require_samples()
         if not callable(function):
             raise ArgumentTypeError(f"The model must be callable, got {type(function).__name__}.")
-        if not self.converged:
+        if self.verdict == "not converged":
             message = "This run has not converged, so its predictions may be wrong."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         own, order = (
@@ -186,6 +192,10 @@ class Result:
             shown = layout.representatives(description.parameters, 8 + np.sum(~free).item())
             names = [self.names[k] for k in shown if free[k]][:8]
         chosen = {name: self[name] for name in ([names] if isinstance(names, str) else names)}
+        if (count := sum(array[0].size for array in chosen.values())) > _MAX_PANELS:
+            raise ArgumentError(
+                f"{count:,} parameters are too many for a corner plot: use plot_field."
+            )
         return figures.corner(self._record, chosen, options)
 
     @own_arithmetic
@@ -197,6 +207,15 @@ class Result:
         """
         self._require_samples()
         return figures.predictive(self._record, x)
+
+    @own_arithmetic
+    def plot_field(self, name: str | None = None) -> Any:
+        """A matplotlib figure of a field's mean, its spread and three draws."""
+        self._require_samples()
+        fields = {one.name: one for one in self._record.description.fields}
+        if not fields or name not in (None, *fields):
+            raise UnknownNameError(f"No field is named {name!r}; there are {list(fields)}.")
+        return maps.draw(fields[name or next(iter(fields))], self.samples)
 
     @own_arithmetic
     def plot_progress(self) -> Any:
@@ -246,5 +265,5 @@ class Result:
         return summary.as_html(self.summary())
 
     def __repr__(self) -> str:
-        verdict = "converged" if self.converged else "not converged"
-        return f"<Result: {len(self.samples)} samples of {len(self.names)} parameters, {verdict}>"
+        n, d = self.samples.shape
+        return f"<Result: {n} samples of {d} parameters, {self.verdict}>"

@@ -2,10 +2,12 @@
 
 import html
 import textwrap
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from sktorch._core.description import Field
 from sktorch._core.record import Record
 from sktorch._diagnostics.predictive import misfits
 from sktorch._problem import layout
@@ -17,6 +19,7 @@ _TOUCHING = 0.1  # a half-normal gives 0.05, and a normal two spreads from its b
 _LISTED = 6
 HEADER = ["", "mean", "std", "2.5%", "97.5%", "ESS", "shift", "width"]
 LEGEND = "shift: of the median from the prior's, in prior widths. width: as a share of the prior's."
+FIELDS = "A row of many values gives their average. Its shift is a root mean square."
 
 
 class _Text(str):
@@ -46,7 +49,7 @@ def summarize(record: Record, derived: dict[str, Array], max_rows: int | None) -
 
 
 def overview(record: Record) -> list[str]:
-    verdict = "NOT converged" if record.doubts else "Converged"
+    verdict = {"not converged": "NOT converged"}.get(record.verdict, record.verdict.capitalize())
     headline = f"{verdict}: {len(record.samples):,} samples of {record.samples.shape[1]} parameters"
     return [headline, *cost(record), *unlearned(record), *searched(record)]
 
@@ -56,6 +59,8 @@ def cost(record: Record) -> list[str]:
     times = [f"{k} {tally.seconds.get(k, 0):.1f} s" for k in ("model", "training", "other")]
     if np.isfinite(record.log_evidence):
         evidence = f"{record.log_evidence:.2f} +/- {record.log_evidence_error:.2g}"
+    elif record.approximation:
+        evidence = "no valid estimate, as the emulator's miss is too large to weigh its draws"
     elif np.isfinite(record.ess).all():
         evidence = "no valid estimate, as no fitted density overlaps the posterior well enough"
     else:
@@ -70,7 +75,26 @@ def cost(record: Record) -> list[str]:
     ]
 
 
+def miss(record: Record) -> list[str]:
+    """How far an approximate answer is from the posterior, and what would bring it nearer."""
+    answer = record.approximation
+    if answer is None or not np.isfinite(answer.miss):
+        return []
+    unit = "in the log-likelihood" if record.description.data is None else "times the noise"
+    advice = "More calls would help: the miss is still falling"
+    if not answer.improving:
+        advice = "More calls would not lessen it; for exact samples, run on without a tolerance"
+    lines = [f"Emulator: it misses fresh calls by {answer.miss:.2g} {unit}", advice]
+    return lines[: 1 + bool(record.doubts)]
+
+
 def _emulator(record: Record) -> list[str]:
+    if record.approximation:
+        bound = f"It biases no mean by more than {record.bias_bound:.2g} standard deviations"
+        return miss(record) + [bound] * (not record.doubts)
+    if record.history and "step_size" in (last := record.history[-1]) and last["stage"] == "exact":
+        calls = record.tally.calls - record.history[-2]["n_calls"]
+        return [f"Exact stage: {calls:,} of those calls, with acceptance {last['acceptance']:.0%}"]
     rows = [row for row in record.history if "emulator_error" in row]
     if not rows:
         return []
@@ -86,7 +110,7 @@ def _emulator(record: Record) -> list[str]:
 
 
 def unlearned(record: Record) -> list[str]:
-    if record.exact:
+    if record.exact or not len(record.samples):
         return []
     description = record.description
     gaps = np.flatnonzero(np.isnan(record.predictions[0]))
@@ -109,9 +133,7 @@ def _origins(record: Record) -> list[str]:
 def against_prior(record: Record) -> tuple[Array, Array]:
     """Each parameter's shift and width, as the legend defines them. NaN for a fixed one."""
     description = record.description
-    low, middle, high = np.quantile(
-        description.unwrapped(record.samples), [0.16, 0.5, 0.84], axis=0
-    )
+    low, middle, high = record.quantiles
     prior_low, prior_middle, prior_high = description.prior_quantiles
     scale = np.where(prior_high > prior_low, prior_high - prior_low, np.nan)
     return (middle - prior_middle) / (scale / 2), (high - low) / scale
@@ -121,7 +143,12 @@ def findings(record: Record) -> list[str]:
     """What the data said, once the run has reached the posterior."""
     if record.beta < 1:
         return []
-    (shift, width), names = against_prior(record), np.array(record.description.labels)
+    (shift, width), names = against_prior(record), np.array(record.description.labels, object)
+    for one in record.description.fields:
+        # Among thousands of cells, chance alone narrows a few.
+        shift[one.columns[0]] = np.quantile(np.abs(shift[one.columns]), 0.9)
+        width[one.columns[0]] = np.quantile(width[one.columns], 0.1)
+        names[one.columns[0]], shift[one.columns[1:]], width[one.columns[1:]] = one.name, 0, np.nan
     informed = (width < _NARROWED) | (np.abs(shift) > _SHIFTED)
     lines = [
         f"{title} by the data: {_listed(names[chosen])}"
@@ -131,12 +158,26 @@ def findings(record: Record) -> list[str]:
         )
         if chosen.any()
     ]
-    lines += piled(record)
+    lines += [*_influence(record), *piled(record)]
     for name, (chi_squared, m) in misfits(record.description, record.draws[-1]).items():
         lines.append(
             f"Misfit{f' of {name}' if name else ''}: chi-squared {chi_squared:.4g} for {m:,} data"
         )
+    if record.approximation and record.ledger and lines and "chi-squared" in lines[-1]:
+        made = record.ledger[-1].misfit
+        if np.isfinite(made).any() and not record.description.replicates:
+            typical = np.median(made[np.isfinite(made)])
+            lines.append(
+                f"That is by the emulator; the latest round's calls had {typical:.4g} in all"
+            )
     return lines
+
+
+def _influence(record: Record) -> list[str]:
+    shares = record.approximation.influence if record.approximation else {}
+    ranked = sorted(shares, key=lambda name: -shares[name])
+    named = [f"{name} {shares[name]:.0%}" for name in ranked[:_LISTED] if shares[name] > 0.02]
+    return [f"The data respond to: {', '.join(named)}"] * (len(shares) > 1)
 
 
 def piled(record: Record) -> list[str]:
@@ -147,6 +188,7 @@ def piled(record: Record) -> list[str]:
     bounded = np.isfinite(description.bounds).any(axis=1) & ~(
         description.periodic | description.whole
     )
+    bounded[folded(description.fields)] = False
     for k in np.flatnonzero(bounded & (np.ptp(description.bounds, axis=1) > 0)).tolist():
         for sign, side, bound in zip(
             (1, -1), ("lower", "upper"), description.bounds[k], strict=True
@@ -178,45 +220,53 @@ def searched(record: Record) -> list[str]:
     ]
 
 
-def estimates(record: Record, derived: dict[str, Array]) -> list[list[str]]:
-    """One row of cells under ``HEADER`` for each parameter and derived quantity."""
-    description = record.description
-    samples = description.unwrapped(record.samples)
-    shift, width = against_prior(record)
-    rows = [
-        [
-            name,
-            *_estimates(column),
-            f"{ess:.0f}" if ess > 0 else "-",
-            *([f"{s:+.2f}", f"{w:.2g}"] if np.isfinite(w) else "--"),
-        ]
-        for name, column, ess, s, w in zip(
-            map(description.with_unit, range(len(shift))),
-            samples.T,
-            record.ess,
-            shift,
-            width,
-            strict=True,
-        )
-    ]
-    columns = [c for values in derived.values() for c in values.reshape(len(samples), -1).T]
-    labels = layout.labels(description.derived)
-    rows += [[name, *_estimates(c), "", "", ""] for name, c in zip(labels, columns, strict=True)]
-    return rows
+def folded(fields: list[Field]) -> Array:
+    return np.concatenate([np.zeros(0, int), *(one.columns for one in fields)])
+
+
+def rows_of(record: Record, fields: list[Field]) -> list[tuple[str, Array]]:
+    """The label and the columns of each row of a table, where a field is one row."""
+    alone = np.setdiff1d(np.arange(len(record.ess)), folded(fields)).tolist()
+    rows = [(record.description.with_unit(k), np.array([k])) for k in alone]
+    rows += [(f"{one.name} ({len(one.columns):,} values)", one.columns) for one in fields]
+    return sorted(rows, key=lambda row: row[1][0])
+
+
+def typical(samples: Array, columns: Array) -> Array:
+    """One parameter's samples; or for a field, those with the mean of its cells' quantiles."""
+    return samples[:, columns[0]] if len(columns) == 1 else np.sort(samples[:, columns], 0).mean(1)
 
 
 def _table(record: Record, derived: dict[str, Array], max_rows: int | None) -> list[str]:
-    description, rows = record.description, estimates(record, derived)
-    shown = layout.representatives(description.parameters | description.derived, max_rows)
-    cells = [HEADER, *(rows[k] for k in shown)]
+    description, (shifts, widths) = record.description, against_prior(record)
+    fields = [one for one in description.fields if max_rows or one.places is not None]
+    samples, rows = description.unwrapped(record.samples), rows_of(record, fields)
+    entries = [description.entries[columns[0]] for _, columns in rows]
+    others = [c for values in derived.values() for c in values.reshape(len(samples), -1).T]
+    counts = {name: [count] for name, count in Counter(entries).items()}
+    shown = layout.representatives(counts | description.derived, max_rows)
+    cells, labels = [HEADER], layout.labels(description.derived)
+    for k in shown:
+        if k >= len(rows):
+            cells.append([labels[k - len(rows)], *_estimates(others[k - len(rows)]), "", "", ""])
+            continue
+        label, own = rows[k]
+        ess, width = record.ess[own].min(), np.median(widths[own])
+        shift = (
+            f"{shifts[own[0]]:+.2f}" if len(own) == 1 else f"{np.mean(shifts[own] ** 2) ** 0.5:.2f}"
+        )
+        moved = [shift, f"{width:.2g}"] if np.isfinite(width) else ["-", "-"]
+        cells.append(
+            [label, *_estimates(typical(samples, own)), f"{ess:.0f}" if ess > 0 else "-", *moved]
+        )
     sizes = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = [
         "  ".join([row[0].ljust(sizes[0]), *map(str.rjust, row[1:], sizes[1:])]).rstrip()
         for row in cells
     ]
-    if hidden := len(rows) - len(shown):
+    if hidden := len(rows) + len(others) - len(shown):
         lines.append(f"... and {hidden} more: see summary(max_rows=None)")
-    return lines
+    return lines + [FIELDS] * bool(fields)
 
 
 def _estimates(column: Array) -> list[str]:

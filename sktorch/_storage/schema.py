@@ -7,8 +7,9 @@ Adding or removing one is a new format version.
 from dataclasses import dataclass
 from typing import Any
 
+from sktorch._core.approximation import Approximation
 from sktorch._core.calls import Calls
-from sktorch._core.description import Description
+from sktorch._core.description import Description, Field
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.ledger import Round
 from sktorch._core.record import Record
@@ -19,6 +20,7 @@ from sktorch._emulation.doubt import Doubt
 from sktorch._emulation.failures import Edge
 from sktorch._emulation.kernels.dynamics import Dynamics
 from sktorch._emulation.kernels.lifted import Lift
+from sktorch._emulation.linear import phases as lin
 from sktorch._emulation.targets import LogLikelihood, Residuals
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._numerics.ellipse import Ellipse
@@ -59,21 +61,23 @@ RECORDS = {
         Description,
         "parameters derived data noise bounds periodic prior_quantiles replicates sets owners "
         "log_mass_error n_reused n_starts prior_draws whole scales "
-        "named vectorize censored captions",
+        "named vectorize censored captions fields",
     ),
+    "Field": Stored(Field, "name columns places"),
     "Captions": Stored(Captions, "title priors units series files started version seed"),
     "Series": Stored(Series, "title axis columns x name"),
     "Round": Stored(Round, "values log_likelihood misfit failures"),
     "Record": Stored(
         Record,
         "description draws ess log_evidence log_evidence_error beta doubts notes history tally "
-        "exact bias_bound calls best log_prior ledger",
+        "exact bias_bound calls best log_prior ledger approximation",
     ),
     "State": Stored(
         State,
         "entropy frame phase n_effective tolerance absorbed turns pending halted unresolved "
         "revisited spread "
-        "calls best best_density best_log_likelihood history notes tally log_prior ledger",
+        "calls best best_density best_log_likelihood history notes tally log_prior ledger "
+        "approximation",
     ),
     "Bridge": Stored(Bridge, "steps at_posterior at_proposals offset offset_error"),
     "Chain": Stored(
@@ -107,7 +111,7 @@ RECORDS = {
     "Emulation": Stored(
         e.Emulation,
         "beta population particles batches dynamics failed fit modes misses overconfidence errors "
-        "rounds searched restarts bias_bound tests swaps",
+        "rounds searched restarts bias_bound tests swaps miss surprise",
     ),
     "Learning": Stored(e.Learning, "emulation shares"),
     "Freezing": Stored(e.Freezing, "emulation"),
@@ -128,5 +132,21 @@ RECORDS = {
     ),
     "Calls": Stored(Calls, "values outputs"),
     "Recheck": Stored(e.Recheck, "calls repeated"),
+    "Approximation": Stored(
+        Approximation,
+        "draws ess miss improving doubts notes influence bias_bound log_evidence "
+        "log_evidence_error",
+    ),
+    "Regression": Stored(
+        lin.Regression,
+        "batches seeds particles weights misses calls surprise failing bias_bound log_evidence "
+        "log_evidence_error",
+    ),
+    "Claim": Stored(lin.Claim, "seeds predictions scaling allowed log_ratio"),
+    "Regressing": Stored(lin.Regressing, "regression claim"),
+    "Concluded": Stored(lin.Concluded, "regression n_effective tolerance"),
+    "Correcting": Stored(
+        lin.Correcting, "regression directions reference particles chain step_size acceptance"
+    ),
     "Handover": Stored(e.Handover, "emulation"),
 }

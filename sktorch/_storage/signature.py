@@ -30,7 +30,7 @@ def sign(setup: Setup, points: Array, frame: Frame) -> Plain:
         "frame": frame,
         "compared": {
             "list of parameters": repr(problem.prior.names),
-            "prior": [*values.T, log_prior, problem.space.periodic * 1.0],
+            "prior": [np.ascontiguousarray(values.T), log_prior, problem.space.periodic * 1.0],
             "set of data": [] if problem.data is None else [problem.data],
             "noise": noise,
             "list of derived quantities": repr(problem.model.derived),
@@ -73,8 +73,10 @@ def check_signature(setup: Setup, saved: Plain, path: Path) -> None:
     current = sign(setup, saved["points"], saved["frame"])["compared"]
     for what, old in saved["compared"].items():
         new = current[what]
-        if what == "prior" and len(old) == len(new):
-            old = _turned(setup.problem, old)
+        if what == "prior" and old[0].ndim == 1:  # earlier formats have an array for each value
+            old = [np.array(old[:-2]), *old[-2:]]
+        if what == "prior" and old[0].shape == new[0].shape:
+            old = [_aligned(setup.problem, old[0], new[0]), *old[1:]]
         if isinstance(old, list):
             if len(old) != len(new) or not all(map(_close, old, new)):
                 raise refuse(what)
@@ -85,13 +87,18 @@ def check_signature(setup: Setup, saved: Plain, path: Path) -> None:
             raise refuse(what, f": {str(old)[:200]}, not {str(new)[:200]}")
 
 
-def _turned(problem: Problem, columns: list[Array]) -> list[Array]:
-    """Format 2 left the angles of ``Prior.from_samples`` outside their bounds."""
-    columns, space = list(columns), problem.space
-    for k in np.flatnonzero(space.angles):
+def _aligned(problem: Problem, old: Array, new: Array) -> Array:
+    """The ``old`` values, (d, n), without the differences that are no change."""
+    old, space = old.copy(), problem.space
+    for k in np.flatnonzero(space.angles):  # format 2 left some outside their bounds
         low, high = space.bounds[k]
-        columns[k] = columns[k] - (high - low) * np.floor((columns[k] - low) / (high - low))
-    return columns
+        old[k] -= (high - low) * np.floor((old[k] - low) / (high - low))
+    for group in space.groups:  # factoring a smooth covariance magnifies a machine's rounding
+        if group.root:
+            before, now = old[group.values], new[group.values]
+            near = np.abs(before - now) < 1e-4 * now.std(axis=1, keepdims=True)
+            old[group.values] = np.where(near, now, before)
+    return old
 
 
 def check_sources(saved: dict[str, str], now: dict[str, str], path: Path) -> None:
@@ -112,6 +119,9 @@ def check_sources(saved: dict[str, str], now: dict[str, str], path: Path) -> Non
 def _close(old: Array, new: Array) -> bool:
     if old.shape != new.shape:
         return False
+    finite = np.nan_to_num(old, posinf=0, neginf=0)
     # The median, since a few large values must not hide a change in the small ones.
-    rounding = 1e-10 * np.nanmedian(np.abs(old - np.nanmedian(old)))
-    return bool(np.allclose(old, new, rtol=1e-11, atol=rounding, equal_nan=True))
+    rounding = 1e-10 * np.median(
+        np.abs(finite - np.median(finite, -1, keepdims=True)), -1, keepdims=True
+    )
+    return bool(np.all(np.isclose(old, new, 1e-11, 0, True) | (np.abs(finite - new) <= rounding)))

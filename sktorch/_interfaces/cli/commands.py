@@ -21,7 +21,8 @@ from sktorch._settings import LIMITS
 from sktorch._storage import database
 from sktorch._storage.checkpoint import is_in_use, set_aside
 
-FAILED, NOT_CONVERGED, STOPPED = 1, 3, 75  # click gives 2 for bad usage; 75 means "try again"
+FAILED, STOPPED = 1, 75  # click gives 2 for bad usage; 75 means "try again"
+ENDED = {"converged": 0, "not converged": 3, "approximate": 4}
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _SOLVER = {
     "rtol": (float, "For PEtab: the solver's relative tolerance."),
@@ -106,6 +107,7 @@ def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
     Exit codes:
       0   converged
       75  stopped by a limit or a signal; run it again to continue
+      4   ended with an approximate answer
       3   ended without converging
       1   failed
     """
@@ -125,9 +127,12 @@ def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
         sampler._run.count_repeats(probes)
         warnings.simplefilter("ignore", sktorch.ConvergenceWarning)  # the summary has it
         result = sampler.run(**project.limits)
-    step = f"report {project.checkpoint}" if sampler._run.finished else f"run {file}"
-    click.echo(f"{result.summary()}\n\nNext: sktorch {step}")
-    sys.exit(0 if result.converged else NOT_CONVERGED if sampler._run.finished else STOPPED)
+    usable = sampler._run.finished or result.verdict == "approximate"
+    steps = [f"report {project.checkpoint}"] * usable + [f"run {file}"] * (
+        not sampler._run.finished
+    )
+    click.echo(f"{result.summary()}\n\nNext: sktorch {', or to go on: sktorch '.join(steps)}")
+    sys.exit(ENDED[result.verdict] if sampler._run.finished or result.converged else STOPPED)
 
 
 def _pool(project: Project) -> AbstractContextManager[Any]:
@@ -228,12 +233,12 @@ def _run_of(file: Path) -> Path:
     "--output",
     "-o",
     type=_FILE,
-    help="By default RUN-samples, -forecasts or -calls, with the format's ending.",
+    help="By default RUN-samples or RUN-FORMAT, with the format's ending.",
 )
 def export(run: Path, kind: str | None, output: Path | None) -> None:
-    """Write a run's samples as CSV, netCDF or a GetDist chain; its forecasts; or its calls."""
+    """Write a run's samples, estimates, forecasts or calls, for other tools."""
     ending, write = exports.FORMATS[kind or exports.format_of(output)]
-    run, what = _run_of(run), kind if kind in ("forecasts", "calls") else "samples"
+    run, what = _run_of(run), kind if kind in ("estimates", "forecasts", "calls") else "samples"
     output = output or run.with_name(f"{run.stem}-{what}{ending}")
     click.echo(f"Wrote {write(_loaded(run, output), output)}")
 
@@ -254,5 +259,6 @@ def _loaded(run: Path, output: Path) -> sktorch.Result:
     if output.exists() and output.samefile(run):
         raise ArgumentError(f"{output} is the run itself. Choose another --output.")
     if not result.converged:
-        warnings.warn(f"This run has not converged. {result.warnings[0]}", stacklevel=1)
+        state = "is approximate" if result.verdict == "approximate" else "has not converged"
+        warnings.warn(f"This run {state}. {result.warnings[0]}", stacklevel=1)
     return result

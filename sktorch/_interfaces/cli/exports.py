@@ -4,6 +4,7 @@ import csv
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def _columns(result: Result) -> tuple[list[str], Array]:
 
 def _inert(name: str) -> str:
     """A spreadsheet would run a cell that begins like a formula."""
-    number = re.fullmatch(r"-[\d.]+(e[-+]\d+)?", name)
+    number = re.fullmatch(r"-[\d.]+(e[-+]\d+)?( -?[\d.]+(e[-+]\d+)?)*", name)
     return f"'{name}" if re.match(r"\s*[=+\-@]|[\t\r]", name) and not number else name
 
 
@@ -35,7 +36,8 @@ def to_csv(result: Result, path: Path) -> Path:
     names, table = _columns(result)
     with path.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file, quoting=csv.QUOTE_ALL).writerow(map(_inert, [*names, "log_likelihood"]))
-        csv.writer(file).writerows(np.column_stack([table, result.log_likelihood]).tolist())
+        for row, fit in zip(table, result.log_likelihood.tolist(), strict=True):
+            csv.writer(file).writerow([*row.tolist(), fit])
     return path
 
 
@@ -44,8 +46,9 @@ def write_intervals(
 ) -> Path:
     """One row for each column of ``draws``, with its name and label. Failed calls are left out."""
     with warnings.catch_warnings(action="ignore"):  # a column may be all NaN
+        quantile: Any = np.nanquantile if np.isnan(draws).any() else np.quantile
         moments = np.nanmean(draws, axis=0), np.nanstd(draws, axis=0)
-        table = np.vstack([*moments, np.nanquantile(draws, _LEVELS, axis=0)])
+        table = np.vstack([*moments, quantile(draws, _LEVELS, axis=0)])
     table = table if data is None else np.vstack([data, table])
     header = ["name", "label", *["data"] * (data is not None), "mean", "std"]
     with path.open("w", newline="", encoding="utf-8") as file:
@@ -54,6 +57,18 @@ def write_intervals(
         for words, row in zip(names, table.T.tolist(), strict=True):
             writer.writerow([*map(_inert, words), *(cell if cell == cell else "" for cell in row)])
     return path
+
+
+def to_estimates(result: Result, path: Path) -> Path:
+    """One row for each parameter. That of a field's cell has its coordinates as a label."""
+    description = result._record.description
+    names = [(label, "") for label in _columns(result)[0][: len(result.names)]]
+    for one in description.fields:
+        for k, place in (
+            () if one.places is None else zip(one.columns, one.places.tolist(), strict=True)
+        ):
+            names[k] = names[k][0], " ".join(f"{x:.12g}" for x in place)
+    return write_intervals(path, names, description.unwrapped(result.samples))
 
 
 def to_forecasts(result: Result, path: Path) -> Path:
@@ -83,9 +98,9 @@ def to_calls(result: Result, path: Path) -> Path:
         first = record.tally.rounds - len(record.ledger) + 1
         for number, made in enumerate(record.ledger, first):
             causes = {k: cause for cause, rows in made.failures.items() for k in rows.tolist()}
-            for k, values in enumerate(made.values.tolist()):
+            for k, values in enumerate(made.values):
                 fit = ("", "") if k in causes else (made.log_likelihood[k], made.misfit[k])
-                row = [number, *(values or [""] * len(labels)), *fit, causes.get(k, "")]
+                row = [number, *(values.tolist() or [""] * len(labels)), *fit, causes.get(k, "")]
                 csv.writer(file).writerow(row)
     return path
 
@@ -98,14 +113,15 @@ def to_netcdf(result: Result, path: Path) -> Path:
 def _getdist_names(labels: list[str]) -> list[str]:
     """GetDist allows no spaces or wildcards. No name may pass for another's, as k would for k'."""
     names = {label: label for label in labels if re.fullmatch(r"\w+", label, re.ASCII)}
+    taken = set(names)
     for label in labels:
         if re.fullmatch(r"\w[ -~]*[\w)\]]", label, re.ASCII) and "'" not in label:
             name = re.sub(r"\W+", "_", label, flags=re.ASCII).strip("_")
         else:
             name = re.sub(r"[\s*?#]", "_", label)
-        while label not in names and name in names.values():
+        while label not in names and name in taken:
             name += f"_{labels.index(label)}"
-        names.setdefault(label, name)
+        taken.add(names.setdefault(label, name))
     return [names[label] for label in labels]
 
 
@@ -145,6 +161,7 @@ FORMATS = {
     "csv": (".csv", to_csv),
     "netcdf": (".nc", to_netcdf),
     "getdist": (".txt", to_getdist),
+    "estimates": (".csv", to_estimates),
     "forecasts": (".csv", to_forecasts),
     "calls": (".csv", to_calls),
 }

@@ -1,0 +1,120 @@
+"""The linear emulator's answer: its samples and forecasts, and what their user should know."""
+
+import numpy as np
+from scipy import special
+
+from sktorch._core.approximation import SAMPLES, Approximation
+from sktorch._core.setup import Setup
+from sktorch._core.state import State
+from sktorch._diagnostics import allowance
+from sktorch._emulation.linear import direct
+from sktorch._emulation.linear.drawing import Conditioned, Draws, prior_draws
+from sktorch._emulation.linear.fitting import BATCH, Fit, fitted
+from sktorch._emulation.linear.learning import is_improving
+from sktorch._emulation.linear.phases import Regression
+from sktorch._emulation.linear.slopes import product
+from sktorch._types import Array, Rng
+
+_SMALL = 0.5  # a miss, in units of the noise, at which any draw fits as well as one from a call
+_MAX_FLOATS = 5e7  # of the samples
+_RARE = 0.05  # the share of failed calls that the samples may overlook
+_CROWDED = (
+    f"The noise depends on over {direct.MOST_DIRECT} parameters, which is too many to follow. "
+    "Run on without a tolerance for exact samples."
+)
+
+
+def approximated(
+    setup: Setup, state: State[object], regression: Regression, rng: Rng
+) -> Approximation:
+    problem, fit = setup.problem, fitted(setup, regression)
+    surprise = regression.surprise if np.isfinite(regression.surprise) else 1.0
+    posterior = Conditioned(setup, state.frame, fit, regression.particles, max(surprise, 1) ** 2)
+    rows, signs, seeds = _starts(state, regression, fit, rng)
+    signs *= max(surprise, 1)
+    draws = posterior.draw(
+        prior_draws(seeds, problem.space.dim), signs * fit.misses[rows], rng, centred=True
+    )
+    outputs = _outputs(setup, regression, fit, draws, rows, signs)
+    parts = []
+    for own in np.array_split(np.arange(len(rows)), -(-len(rows) // BATCH)):  # to save memory
+        values, log_prior = problem.space.locate(draws.points[own], state.frame)
+        own, values = own[np.isfinite(log_prior)], values[np.isfinite(log_prior)]
+        if len(own):
+            parts.append(
+                allowance.scored(setup, state.frame, draws.points[own], values, outputs[own], rng)
+            )
+    miss = regression.misses[-1] if regression.misses else np.inf
+    return Approximation(
+        parts,
+        np.full(problem.space.dim, float(sum(map(len, parts)))),
+        miss,
+        not regression.calls or is_improving(regression),
+        allowance.doubts(regression.surprise) + [_CROWDED] * posterior.crowded,
+        allowance.conflict(_chance(posterior, draws)),
+        _influence(fit),
+        regression.bias_bound,
+        regression.log_evidence,
+        regression.log_evidence_error,
+    )
+
+
+def _starts(state: State[object], regression: Regression, fit: Fit, rng: Rng) -> tuple[Array, ...]:
+    """For each sample: the late call whose miss it takes, that miss's sign, and its seed.
+
+    Every late call starts one. More are added unless the model often fails, since only the calls
+    show where it works.
+    """
+    seeds = np.concatenate(regression.seeds)[fit.late]
+    own, small = np.flatnonzero(seeds >= 0), min(regression.misses, default=np.inf) < _SMALL
+    wanted = max(SAMPLES, state.n_effective) if small else SAMPLES
+    if regression.failing > _RARE and len(own) >= BATCH // 2:
+        wanted = 0
+    most = int(_MAX_FLOATS / fit.slopes.shape[1])
+    own, more = own[-most:], max(min(wanted, most) - len(own), 0)
+    rows = np.r_[own, rng.integers(len(seeds), size=more)]
+    signs = np.r_[np.ones(len(own)), rng.choice([-1, 1], more)][:, None]
+    order = rng.permutation(len(rows))
+    return rows[order], signs[order], np.r_[seeds[own], rng.integers(2**62, size=more)][order]
+
+
+def _outputs(
+    setup: Setup, regression: Regression, fit: Fit, draws: Draws, rows: Array, signs: Array
+) -> Array:
+    """Forecasts are learned like the rest, and their misses follow those at the data."""
+    problem, device = setup.problem, fit.kernels.device
+    outputs = np.full((len(rows), problem.model.width), np.nan)
+    outputs[:, problem.columns] = problem.observations + fit.residuals(draws.z)
+    rest = np.setdiff1d(np.arange(problem.model.width), problem.columns)
+    known = np.vstack([batch.outputs[:, rest] for batch in regression.batches])
+    usable = np.isfinite(known[fit.late]).all(axis=0)
+    if not usable.any():
+        return outputs
+    known = known[:, usable]
+    centre, span = np.median(known[fit.late], axis=0), 10 * np.ptp(known[fit.late], axis=0)
+    solution = fit.ridge.solve(np.nan_to_num(known - centre).clip(-span, span))
+    misses = solution.misses[fit.late]
+    kernel = fit.kernels.crossed(draws.points, fit.weights)
+    linear = centre + solution.offset + product(device, kernel, solution.coefficients)
+    shifts = product(device, draws.pulls, fit.misses.T, misses) / len(misses)
+    outputs[:, rest[usable]] = linear + signs * misses[rows] + np.mean(signs**2) * shifts
+    return outputs
+
+
+def _chance(posterior: Conditioned, draws: Draws) -> float:
+    """That data from the prior would pull the mean so far, by a χ² of the same two moments."""
+    directions, gains = posterior.informed()
+    mean, shares = draws.points.mean(axis=0) - posterior.fit.tilt, gains / (1 + gains)
+    own = mean[posterior.own][posterior.problem.space.standard[posterior.own]]
+    shares, square = np.r_[shares, np.ones(len(own))], np.sum((directions @ mean) ** 2) + own @ own
+    # The mean of the draws has a chance error too.
+    shares = shares + 1 / len(draws.points)
+    scale = shares @ shares / shares.sum()
+    return float(special.chdtrc(shares.sum() / scale, square / scale))
+
+
+def _influence(fit: Fit) -> dict[str, float]:
+    """Each group's share of the spread that the prior gives the outputs, with large ones capped."""
+    squares = fit.slopes**2 / (1 + np.sum(fit.slopes**2, axis=1, keepdims=True))
+    total = squares.sum(axis=0) / (squares.sum() + 1e-300)
+    return {group.name: float(total[group.coordinates].sum()) for group in fit.kernels.groups}
