@@ -159,7 +159,7 @@ class Sampler:
                 mean of theirs is off by more than this many standard deviations. With over 256
                 parameters, also stop when it no longer improves, with an approximate result.
             max_calls: The most calls of the whole run. A round that would pass this is not
-                started, or if it teaches the emulator, is cut short.
+                started, or if it teaches the emulator one call at a time, is cut short.
             max_time: No model call starts later than this many seconds from now, and our own
                 computing stops within a few more.
             progress: Show a bar on a terminal, or a line now and then in a log.

@@ -10,7 +10,7 @@ from sktorch._problem.noise import Noise
 from sktorch._problem.problem import Problem
 from sktorch._types import Array
 
-_MISFIT_CHANCE = 1e-3
+MISFIT_CHANCE = 1e-3
 _NOISE_REACH = 5.0  # standard deviations
 _BEYOND, _WILD = (
     0.5,
@@ -117,7 +117,7 @@ def misfit_notes(description: Description, draw: Ensemble, slack: float = 1.0) -
         return []
     notes = []
     for name, (chi_squared, m) in misfits(description, draw).items():
-        if special.chdtrc(m, chi_squared / slack) < _MISFIT_CHANCE:
+        if special.chdtrc(m, chi_squared / slack) < MISFIT_CHANCE:
             white = np.abs(np.median(standardized_residuals(description, draw), axis=0))
             worst = datum_name(description.data_sets, int(np.nanargmax(white)))
             notes.append(

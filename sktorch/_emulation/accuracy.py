@@ -12,6 +12,7 @@ from sktorch._types import Array
 
 USABLE = 0.3  # the least share of a set of weights that must count
 WEIGHABLE = 0.75  # a bound on the bias, within which weights waste few calls
+USABLE_ERROR = 2.5  # nats, within which the emulated density counts as the posterior
 INVENTED = 8.0  # nats of log w, by which no real mode is too high
 _PATIENCE = 5  # rounds
 _CONFIDENCE = 0.95

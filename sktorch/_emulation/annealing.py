@@ -19,7 +19,6 @@ from sktorch._types import Array, Rng
 
 _MAX_LEVELS = 20
 _STARTS = 6  # of each kind, for ascents
-_USABLE_ERROR = 2.5  # nats, within which the emulated density counts as the posterior
 
 
 def annealed(
@@ -46,7 +45,7 @@ def annealed(
         target, emulation.population, emulation.dynamics, emulation.modes, rng
     )
     error = np.median(target.expected_error(points))
-    beta = float(min(ceiling, (_USABLE_ERROR / (error + 1e-300)) ** 2))
+    beta = float(min(ceiling, (accuracy.USABLE_ERROR / (error + 1e-300)) ** 2))
     return frame, replace(emulation, beta=beta, population=points, dynamics=dynamics)
 
 

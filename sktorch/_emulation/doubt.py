@@ -51,10 +51,11 @@ class Doubt:
         heat, one = np.sqrt(1 + typical * nats**2), np.ones(1)
         return Doubt(nats, typical, np.zeros((1, 0)), np.zeros(0), one, one, float(heat))
 
-    def in_full(self, typical: float) -> "Doubt":
-        """With the whole error counted as noise, at this s²."""
-        ratios = (1 / self.kept - 1) / _COUNTED * typical / self.typical
-        heat = self.heat if self.kept.size else max(self.heat, 1 + typical * self.nats**2)
+    def in_full(self, typical: float, heat: float) -> "Doubt":
+        """With the whole error counted as noise, at this s², and at least this ``heat``."""
+        # That heat multiplies the noise, but not the error again.
+        ratios = (1 / self.kept - 1) / _COUNTED * typical / self.typical / heat
+        heat = max(heat, self.heat, 1 if self.kept.size else 1 + typical * self.nats**2)
         return replace(self, typical=typical, kept=1 / (1 + ratios), heat=heat)
 
     def caution(self, variance: Array) -> Array:

@@ -147,7 +147,7 @@ def _stretched(
         for proposal in dynamics.jumps, flow, prior, flow:
             points, value = kernel.jump(target, points, value, 1.0, proposal, rng)
         if emulation.swaps is not None:
-            points, value = _swapped(target, points, value, emulation.swaps, rng)
+            points, value = swapped(target, points, value, emulation.swaps, rng)
         none, log_prior = points[:, :0], prior.log_density(points)
         draw = Ensemble(points, none, log_prior, value - log_prior, none, none)
         pool = extended(pool, draw, np.any(points != before, axis=1), wanted)
@@ -155,7 +155,7 @@ def _stretched(
     return replace(phase, emulation=replace(emulation, population=points), pool=pool)
 
 
-def _swapped(
+def swapped(
     target: EmulatedPosterior, points: Array, value: Array, swaps: Array, rng: Rng
 ) -> tuple[Array, Array]:
     """A Metropolis step. An exchange is its own inverse, and keeps volume in natural units."""

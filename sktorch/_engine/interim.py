@@ -9,8 +9,8 @@ from sktorch._core.ensemble import Ensemble
 from sktorch._core.outcome import Outcome
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
+from sktorch._emulation import accuracy, training, widening
 from sktorch._emulation import phases as e
-from sktorch._emulation import training, widening
 from sktorch._emulation.annealing import annealed
 from sktorch._emulation.linear import answer, learning
 from sktorch._emulation.linear import phases as lin
@@ -24,7 +24,9 @@ _ENOUGH = 100  # effective samples, with which exact draws are the better answer
 
 
 def takes_part_of_a_round(setup: Setup, phase: Phase) -> bool:
-    return isinstance(phase, e.Learning | lin.Regressing) and not setup.fixed_batches
+    """A vectorized model's rounding depends on its batch, so a cut would change the run."""
+    whole = setup.fixed_batches or setup.problem.model.vectorize
+    return isinstance(phase, e.Learning | lin.Regressing) and not whole
 
 
 def approximation(
@@ -45,11 +47,17 @@ def approximation(
         return None
     if isinstance(phase, e.Learning) and fresh:
         tests = fresh[rows < len(state.batch.points) - len(phase.shares)]
+        if len(tests) >= FEWEST:
+            error = accuracy.error(training.log_weights(setup, frame, emulation, tests))
+            emulation = replace(emulation, errors=[*emulation.errors, error])
         emulation = training.tested(setup, frame, emulation, fresh)
         emulation = replace(emulation, particles=tests[tests.alive] or emulation.particles)
         emulation = training.remembering(setup, emulation, fresh)
-    elif isinstance(phase, Search) and phase.calls:
-        emulation = training.remembering(setup, emulation, phase.calls)
+    elif isinstance(phase, Search):
+        emulation = replace(emulation, searched=False)
+        emulation = (
+            training.remembering(setup, emulation, phase.calls) if phase.calls else emulation
+        )
     # A search's calls, or those of the round just absorbed, have not been learned from.
     if fresh or state.pending is None or isinstance(phase, Search) or not emulation.fit:
         frame, emulation = annealed(setup, frame, emulation, rng)

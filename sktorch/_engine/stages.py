@@ -77,14 +77,6 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
             state, then = state.opening("prior", 0.0), regressing.begin(setup, [calls])
         case Drawn(particles, True, reused) if setup.linear:
             then = regressing.begin(setup, [particles, reused] if reused else [particles])
-        case lin.Outgrown(regression):
-            then = e.Learning(regressing.handed_on(setup, state.frame, regression, rng))
-        case lin.Learned(regression) if state.tolerance or correction.is_beyond(setup):
-            state = state.noting(None if state.tolerance else correction.BEYOND)
-            state = replace(state, approximation=answer.approximated(setup, state, regression, rng))
-            then = lin.Concluded(regression, state.n_effective, state.tolerance)
-        case lin.Learned() as linearized:
-            return correction.begin(setup, state.entering(linearized), rng)
         case e.Rechecked(calls, covering=True) if setup.start is None:
             then = e.Learning(training.untrained(setup, state.frame, [calls], rng))
             state = state.opening("prior", 0.0)
@@ -142,6 +134,14 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
         case e.Abandoned(reason):
             note = f"{reason}, so the ordinary kernel annealed from the prior instead."
             state, then = state.noting(note + fallback.advice(setup)), PriorDraws(emulated=False)
+        case lin.Outgrown(regression):
+            then = e.Learning(regressing.handed_on(setup, state.frame, regression, rng))
+        case lin.Learned(regression) if state.tolerance or correction.is_beyond(setup):
+            state = state.noting(None if state.tolerance else correction.BEYOND)
+            state = replace(state, approximation=answer.approximated(setup, state, regression, rng))
+            then = lin.Concluded(regression, state.n_effective, state.tolerance)
+        case lin.Learned() as linearized:
+            return correction.begin(setup, state.entering(linearized), rng)
         case phase:
             return state.entering(phase)
     return following(setup, state.entering(then), rng)

@@ -33,7 +33,10 @@ def approximated(
     rows, signs, seeds = _starts(state, regression, fit, rng)
     signs *= max(surprise, 1)
     draws = posterior.draw(
-        prior_draws(seeds, problem.space.dim), signs * fit.misses[rows], rng, centred=True
+        prior_draws(seeds, problem.space.dim),
+        signs * fit.misses[rows],
+        rng,
+        regression.failing <= _RARE,
     )
     outputs = _outputs(setup, regression, fit, draws, rows, signs)
     parts = []

@@ -1,6 +1,8 @@
 """The project file's priors. Arguments have plain names, not SciPy's ``loc`` and ``scale``."""
 
+import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,11 @@ from scipy import stats
 
 import sktorch
 from sktorch._errors import ArgumentError
+from sktorch._interfaces.cli.data_files import read_data_file
 from sktorch._interfaces.cli.sections import NUMBER, Section
 from sktorch._interfaces.petab.priors import Cut
 from sktorch._problem.captions import Captions
+from sktorch._problem.fields import MAX_PARAMETERS
 from sktorch._problem.special_blocks import Tie
 
 
@@ -42,23 +46,57 @@ FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "integer": (("low", "high"), lambda low, high: stats.randint(low, high + 1)),
 }
 _OTHERS = ("prior", "size", "unit")
+FIELD = ("points", "columns", "shape", "length", "smoothness")
 _MAX_SIZE = 100_000
 _POSITIVE = ("std", "median", "sigma", "scale", "shape", "a", "b")
 
 
-def read_prior(parameters: Section) -> sktorch.Prior:
+def read_prior(parameters: Section, folder: Path) -> sktorch.Prior:
     entries, periodic = {}, []
     for name in parameters.entries:
         entries[name] = parameters.get(name, dict, *NUMBER)
         if isinstance(entries[name], dict):
             entry = parameters.section(name, None)
             entry.get("unit", str)
-            entries[name] = (
-                _tie(entry, parameters) if "tied" in entry.entries else _distribution(entry)
-            )
+            if "tied" in entry.entries:
+                entries[name] = _tie(entry, parameters)
+            elif entry.entries.get("prior") == "field":
+                entry.allow(["prior", "unit", "mean", "std", *FIELD])
+                entries[name] = read_field(
+                    entry,
+                    folder,
+                    entry.get("mean", *NUMBER, list, required=True),
+                    entry.get("std", *NUMBER, list, required=True),
+                )
+            else:
+                entries[name] = _distribution(entry)
             periodic += [name] * entry.get("periodic", bool, default=False)
     with parameters.naming():
         return sktorch.Prior(entries, periodic=periodic)
+
+
+def read_field(
+    entry: Section, folder: Path, mean: Any, std: Any, points: Any = None
+) -> sktorch.GaussianField:
+    """Its points are the rows of a file, or the cells of a grid in C order; or else ``points``."""
+    if "points" in entry.entries and "shape" in entry.entries:
+        raise entry.error("shape", "expected either it or points.")
+    if shape := entry.get("shape", list):
+        if not all(type(n) is int and n > 0 for n in shape) or math.prod(shape) > MAX_PARAMETERS:
+            raise entry.error(
+                "shape", f"expected counts of at most {MAX_PARAMETERS:,} cells in all."
+            )
+        points = np.indices(shape).reshape(len(shape), -1).T
+    elif file := entry.get("points", str, required=points is None):
+        columns = [str(name) for name in entry.get("columns", list, default=["x", "y"])]
+        with entry.naming("points"):
+            points = read_data_file(folder / file, columns, None, None).numbers()
+    length = entry.get("length", *NUMBER, list, required=True)
+    smoothness = entry.get("smoothness", *NUMBER, default=0.5)
+    with entry.naming():
+        return sktorch.GaussianField(
+            points, mean=mean, std=std, length=length, smoothness=smoothness
+        )
 
 
 def captions_of(parameters: Section) -> Captions:
@@ -76,7 +114,7 @@ def _tie(entry: Section, parameters: Section) -> Tie:
     sources = [
         name
         for name, one in parameters.entries.items()
-        if not (isinstance(one, dict) and one.keys() & {"tied", "size"})
+        if not (isinstance(one, dict) and one.keys() & {"tied", "size", "length"})
     ]
     factor, offset = (entry.get(k, *NUMBER, default=v) for k, v in (("factor", 1), ("offset", 0)))
     if not (factor and np.isfinite([factor, offset]).all()):
@@ -87,7 +125,7 @@ def _tie(entry: Section, parameters: Section) -> Tie:
 def _distribution(entry: Section) -> Any:
     every = {"low", "high", *(key for keys, _ in FAMILIES.values() for key in keys)}
     entry.allow([*_OTHERS, "periodic", "tied", *sorted(every)])
-    family = entry.choice("prior", FAMILIES)
+    family = entry.choice("prior", [*FAMILIES, "field"])
     needed, make = FAMILIES[family]
     optional = ("low", "high") if family in ("normal", "lognormal") else ()
     entry.allow([*needed, *optional, *_OTHERS, "periodic"])

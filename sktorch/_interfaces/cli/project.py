@@ -85,7 +85,7 @@ def _project(root: Section, path: Path) -> Project:
     run = root.section("run", [*_SAMPLER, *LIMITS, "reuse", "workers", "scheduler", "checkpoint"])
     model = root.section("model", models.KEYS, True)
     parameters = root.section("parameters", None, True)
-    prior = read_prior(parameters)
+    prior = read_prior(parameters, folder)
     sets = read_data_sets(root.section("data", None, True), prior, folder)
     forward = models.read_model(model, folder)
     on_error = model.choice("on_error", ("raise", "reject"), "raise")
