@@ -8,7 +8,7 @@ from itertools import product
 from pathlib import Path
 
 import sktorch
-from experiments import ablation, battery, calibration, grid, loop, rows
+from experiments import ablation, battery, calibration, coverage, grid, large, loop, rows
 from experiments.jobs import run_jobs
 from experiments.machinery import MEASUREMENTS
 from experiments.methods import METHODS
@@ -71,6 +71,14 @@ def _parser() -> argparse.ArgumentParser:
     calibrate = commands.add_parser("calibrate", help="check the coverage of intervals")
     calibrate.add_argument("--trials", type=int, default=100)
     calibrate.set_defaults(action=_calibrate)
+    fields = commands.add_parser("large", help="solve the aquifer, beside an ensemble smoother")
+    fields.add_argument("--method", nargs="+", default=list(large.METHODS), choices=large.METHODS)
+    fields.add_argument("--side", nargs="+", type=int, default=[40, 100, 316], help="in cells")
+    fields.set_defaults(action=_large)
+    cover = commands.add_parser("coverage", help="check the intervals of approximate results")
+    cover.add_argument("--problem", nargs="+", default=coverage.COVERED)
+    cover.add_argument("--trials", type=int, default=100)
+    cover.set_defaults(action=_coverage)
     measure = commands.add_parser("measure", help="time the machinery; needs an idle machine")
     measure.add_argument("names", nargs="+", choices=MEASUREMENTS)
     measure.set_defaults(action=_measure)
@@ -81,9 +89,20 @@ def _parser() -> argparse.ArgumentParser:
         "--out", type=Path, default=Path(__file__).parent.parent / "docs" / "generated"
     )
     report.set_defaults(action=_report)
-    for command in (run, ablate, trust, again, calibrate, measure, reference, report):
+    for command in (
+        run,
+        ablate,
+        trust,
+        again,
+        calibrate,
+        fields,
+        cover,
+        measure,
+        reference,
+        report,
+    ):
         command.add_argument("--results", type=Path, default=rows.RESULTS)
-    for command in (run, trust, again, calibrate, reference):
+    for command in (run, trust, again, calibrate, fields, cover, reference):
         command.add_argument("--workers", type=int, default=1, help="runs at once")
 
     demo = commands.add_parser("demo", help="solve the gravity survey")
@@ -182,6 +201,21 @@ def _calibrate(options: argparse.Namespace) -> int:
     done = {(row["seed"], row["method"]) for row in rows.read(path)}
     trials = [t for t in product(range(options.trials), calibration.METHODS) if t not in done]
     jobs = [partial(calibration.trial, method, seed) for seed, method in trials]
+    return run_jobs(jobs, path, options.workers)
+
+
+def _large(options: argparse.Namespace) -> int:
+    path = options.results / "large.jsonl"
+    done = {tuple(row[key] for key in large.KEYS) for row in rows.read(path)}
+    cases = [case for case in large.cases(options.method, options.side) if case not in done]
+    return run_jobs([partial(large.run, *case) for case in cases], path, options.workers)
+
+
+def _coverage(options: argparse.Namespace) -> int:
+    path = options.results / "coverage.jsonl"
+    done = {(row["seed"], row["problem"]) for row in rows.read(path)}
+    trials = [t for t in product(range(options.trials), options.problem) if t not in done]
+    jobs = [partial(coverage.trial, problem, seed) for seed, problem in trials]
     return run_jobs(jobs, path, options.workers)
 
 

@@ -47,17 +47,17 @@ class Meter:
         return outputs
 
 
-def _peak_memory() -> float:
+def peak_memory() -> float:
     """In MB. NaN except on Linux, the only system where the peak can be reset."""
     status = Path("/proc/self/status")
     found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
     return int(found[1]) * 1024 / 1e6 if found else np.nan
 
 
-def _reset_peak_memory() -> float:
+def reset_peak_memory() -> float:
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")
-    return _peak_memory()
+    return peak_memory()
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def run_case(case: Case, time_cap: float, files: Files) -> rows.Row:
     problem.forward(problem.prior.sample(2, seed=0))  # compiles it, if it is compiled
     meter, memory, start = (
         Meter(problem),
-        _reset_peak_memory(),
+        reset_peak_memory(),
         time.process_time(),
     )
     # Other samplers are told the cap, and stop at the end of a step with what they have.
@@ -112,7 +112,7 @@ def run_case(case: Case, time_cap: float, files: Files) -> rows.Row:
         "rounds": meter.rounds,
         "waves": meter.waves,
         "own_seconds": time.process_time() - start - meter.seconds,
-        "memory_mb": _peak_memory() - memory,
+        "memory_mb": peak_memory() - memory,
     }
     return row | ({"reached_cap": True} if answer is None else _judged(problem, case, answer))
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments import ablation, battery, calibration, loop, rows
+from experiments import ablation, battery, calibration, coverage, large, loop, rows
 from experiments.methods.case import Case
 from experiments.problems import PAPER_PROBLEMS
 from experiments.published import published
@@ -278,6 +278,8 @@ def write_all(results: Path, out: Path) -> None:
     tables["ablation"] = ablation.table(rows.read(results / "ablation.jsonl"))
     tables["loop"] = _loop(rows.read(results / "loop.jsonl"))
     tables["calibration"] = _calibration(rows.read(results / "calibration.jsonl"))
+    tables["large"] = large.table(rows.read(results / "large.jsonl"))
+    tables["coverage"] = coverage.table(rows.read(results / "coverage.jsonl"))
     tables["references"] = _references(rows.read(results / "references.jsonl"))
     tables["machinery"] = _machinery(rows.read(results / "machinery.jsonl"))
     for name, table in tables.items():

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sktorch._core.approximation import Approximation
 from sktorch._core.ensemble import Ensemble
 from sktorch._diagnostics.chain import Chain
 from sktorch._emulation.doubt import Doubt
@@ -50,6 +51,7 @@ class Emulation:
     swaps: Array | None = None  #: (k, values), exchanges that lead from one mode to another
     miss: float = np.inf  #: at the latest fresh calls, in units of the noise
     surprise: float = np.inf  #: their misses, over what had been allowed for
+    earlier: Approximation | None = None  #: the linear emulator's answer, until this misses less
 
     @property
     def error(self) -> float:

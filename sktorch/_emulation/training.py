@@ -84,8 +84,10 @@ def tested(setup: Setup, frame: Frame, emulation: Emulation, fresh: Ensemble) ->
     miss = float(np.median(errors) / np.sqrt(len(setup.problem.columns)))
     # A miss of a tenth of a noise width in all is no surprise, whatever was allowed.
     slack = 0.1 * typical / (np.median(errors) + 1e-300)
+    earlier = emulation.earlier
     return replace(
         emulation,
+        earlier=earlier if earlier and earlier.miss < miss else None,
         miss=miss,
         surprise=float(typical / (fit.claimed * emulation.overconfidence + slack)),
         misses=misses / np.maximum(1, sizes / typical),

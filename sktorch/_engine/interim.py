@@ -43,7 +43,11 @@ def approximation(
         return answer.approximated(setup, state, regression, rng)
     held = phase.caller if isinstance(phase, Search) else None
     emulation, frame = phase.emulation if isinstance(phase, Emulating) else held, state.frame
-    if not isinstance(emulation, e.Emulation) or not (emulation.fit or emulation.rounds):
+    if not isinstance(emulation, e.Emulation):
+        return None
+    if emulation.earlier and not (emulation.searched or held):
+        return emulation.earlier
+    if not (emulation.fit or emulation.rounds):
         return None
     if isinstance(phase, e.Learning) and fresh:
         tests = fresh[rows < len(state.batch.points) - len(phase.shares)]

@@ -72,7 +72,7 @@ _COVERED = "The search kept finding new modes, though all of them lie where the 
 def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phase]:
     """The phase that an event leads to."""
     then: Phase | Event
-    match state.phase:
+    match event := state.phase:
         case e.Rechecked(calls, covering=True) if setup.linear:
             state, then = state.opening("prior", 0.0), regressing.begin(setup, [calls])
         case Drawn(particles, True, reused) if setup.linear:
@@ -135,15 +135,17 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
             note = f"{reason}, so the ordinary kernel annealed from the prior instead."
             state, then = state.noting(note + fallback.advice(setup)), PriorDraws(emulated=False)
         case lin.Outgrown(regression):
-            then = e.Learning(regressing.handed_on(setup, state.frame, regression, rng))
+            emulation = regressing.handed_on(setup, state.frame, regression, rng)
+            earlier = answer.approximated(setup, state, regression, rng)
+            then = e.Learning(replace(emulation, earlier=None if earlier.doubts else earlier))
         case lin.Learned(regression) if state.tolerance or correction.is_beyond(setup):
             state = state.noting(None if state.tolerance else correction.BEYOND)
             state = replace(state, approximation=answer.approximated(setup, state, regression, rng))
             then = lin.Concluded(regression, state.n_effective, state.tolerance)
         case lin.Learned() as linearized:
             return correction.begin(setup, state.entering(linearized), rng)
-        case phase:
-            return state.entering(phase)
+        case _:
+            return state.entering(event)
     return following(setup, state.entering(then), rng)
 
 

@@ -111,7 +111,7 @@ RECORDS = {
     "Emulation": Stored(
         e.Emulation,
         "beta population particles batches dynamics failed fit modes misses overconfidence errors "
-        "rounds searched restarts bias_bound tests swaps miss surprise",
+        "rounds searched restarts bias_bound tests swaps miss surprise earlier",
     ),
     "Learning": Stored(e.Learning, "emulation shares"),
     "Freezing": Stored(e.Freezing, "emulation"),
