@@ -65,14 +65,15 @@ def run(side: int, variance: float, calls: int, method: str, number: int) -> Row
 def _smoothed(aquifer: Aquifer, forward: Any, members: int, method: str) -> tuple[Array, Array]:
     import iterative_ensemble_smoother as ies
 
-    kind, options = {
+    variants: dict[str, tuple[Any, dict[str, Any]]] = {
         "ES-MDA": (ies.ESMDA, {}),
         "ES-MDA, adaptive": (ies.AdaptiveESMDA, {"n_jobs": 1}),
         "ES-MDA, by distance": (
             ies.LocalizedESMDA,
             {"localization_callback": lambda gain: gain * _taper(aquifer)},
         ),
-    }[method]
+    }
+    kind, options = variants[method]
     smoother = kind(np.full(OBSERVED, NOISE**2), aquifer.data, _PASSES - 1, aquifer.number)
     cells = aquifer.prior.sample(members, seed=aquifer.number)
     for _ in range(smoother.num_assimilations()):

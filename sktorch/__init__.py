@@ -8,6 +8,7 @@ from sktorch._errors import (
     SktorchError,
     SktorchWarning,
 )
+from sktorch._interfaces.pest.importer import from_pest
 from sktorch._interfaces.petab.importer import from_petab
 from sktorch._likelihood import Likelihood
 from sktorch._parts.affine import AffinePreconditioner
@@ -57,6 +58,7 @@ __all__ = [
     "TPCNKernel",
     "Transform",
     "Transition",
+    "from_pest",
     "from_petab",
     "get_cobaya_class",
 ]

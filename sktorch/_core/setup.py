@@ -16,7 +16,7 @@ from sktorch._problem.problem import Problem
 from sktorch._types import Array, Plain
 
 LINEAR_BATCH = 48  # calls, which most numbers of workers divide
-_LARGE = 256
+LARGE = 256
 
 
 @dataclass(eq=False)
@@ -46,7 +46,7 @@ class Setup:
     @property
     def is_large(self) -> bool:
         """Whether no other learner could take over from the linear one soon enough."""
-        return self.linear and self.problem.space.n_free > _LARGE
+        return self.linear and self.problem.space.n_free > LARGE
 
     @property
     def can_search(self) -> bool:

@@ -113,6 +113,8 @@ def misfits(description: Description, draw: Ensemble) -> dict[str | None, tuple[
 
 def misfit_notes(description: Description, draw: Ensemble, slack: float = 1.0) -> list[str]:
     """Only Gaussian noise gives χ² its distribution. An emulator's miss gives it ``slack``."""
+    if description.captions.pest:
+        return _weight_notes(description, draw, slack)
     if description.replicates:
         return []
     notes = []
@@ -127,6 +129,35 @@ def misfit_notes(description: Description, draw: Ensemble, slack: float = 1.0) -
                 "model and the prior's range, or make the noise level a parameter."
             )
     return notes
+
+
+def _weight_notes(description: Description, draw: Ensemble, slack: float) -> list[str]:
+    """Weights often only balance the groups, so each may overstate its noise or understate it."""
+    white = standardized_residuals(description, draw)
+    if description.censored is not None:  # a limit that is kept adds nothing to expect
+        white[:, (description.censored != 0) & (np.median(white, axis=0) == 0)] = np.nan
+    groups = {
+        one.title: own
+        for one in description.captions.series
+        if len(own := one.columns[~np.isnan(white[0, one.columns])])
+    }
+    groups |= {"all groups": np.flatnonzero(~np.isnan(white[0]))} if len(groups) > 1 else {}
+    found: dict[bool, list[str]] = {True: [], False: []}
+    for name, own in groups.items():
+        square, m = float(np.median(np.sum(white[:, own] ** 2, axis=1))), len(own)
+        if (
+            len(groups) * min(special.chdtrc(m, square / slack), special.chdtr(m, square))
+            < MISFIT_CHANCE
+        ):
+            found[square > m].append(f"{name} ({square:.3g} for {m:,} data)")
+    return [
+        f"The misfit contradicts the weights, taken as 1 / sd: chi-squared is far too "
+        f"{'large' if large else 'small'} in {', '.join(names[-_NAMED:])}. The intervals are "
+        f"likely too {'narrow' if large else 'wide'}. Run afresh with --unknown-noise, or "
+        "unknown_noise=True, to estimate each group's noise; or give a standard_deviation column."
+        for large, names in found.items()
+        if names
+    ]
 
 
 def unreached_data(description: Description, draw: Ensemble, spread: Array) -> list[str]:

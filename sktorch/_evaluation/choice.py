@@ -13,6 +13,7 @@ from sktorch._evaluation.pools import Pool, borrow, check_pool
 from sktorch._problem.model import Model
 from sktorch._problem.specification import Specification
 from sktorch._programs.command import CommandModel
+from sktorch._programs.folders import FolderModel
 from sktorch._types import Array
 
 
@@ -26,6 +27,8 @@ class Evaluation:
                 raise ArgumentError("A CommandModel runs one point at a time: drop vectorize=True.")
             forward = model.forward._bound(model, self._timeout)
             model, self._timeout = replace(model, forward=forward), None
+        elif isinstance(model.forward, FolderModel):
+            model, self._timeout = replace(model, forward=model.forward._bound(self._timeout)), None
         if isinstance(pool, numbers.Real):
             pool = check_count("pool", pool, 1)
         elif pool is None:
@@ -58,6 +61,8 @@ class Evaluation:
         finally:
             if pool is not None:
                 pool.close()
+            if isinstance(self._model.forward, FolderModel):
+                self._model.forward._clear()
 
 
 def evaluate(model: Model, likelihood: Specification, values: Array) -> Array:

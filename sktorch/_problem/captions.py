@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from sktorch._types import Array
+from sktorch._types import Array, Plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,3 +26,6 @@ class Captions:
     started: str = ""
     version: str = ""
     seed: int | None = None
+    assumed: list[str] = field(default_factory=list)  #: by an importer, where its files are silent
+    forecasts: list[int] = field(default_factory=list)  #: the outputs that matter most
+    pest: Plain = field(default_factory=dict)  #: a control file's tables, to write results back

@@ -11,6 +11,7 @@ from sktorch._problem.noise import Noise
 from sktorch._problem.noise_functions import Covariances, Levels
 from sktorch._problem.prior import Prior
 from sktorch._problem.specification import Specification
+from sktorch._problem.weighted import OneSided
 from sktorch._types import Array, Rng
 
 if TYPE_CHECKING:
@@ -40,7 +41,8 @@ class Problem:
         self.files, self.captions = likelihood._files, likelihood._captions
         if clash := set(self.model.derived) & set(self.model.parameters):
             raise ArgumentError(f"derived uses the parameter name {clash.pop()!r}.")
-        self.noise: Noise | Levels | Covariances | SetDistributions | None = likelihood._known_noise
+        self.noise: Noise | Levels | Covariances | SetDistributions | OneSided | None
+        self.noise = likelihood._known_noise or likelihood._built_noise
         if self.noise is None and self.data is not None:
             self.noise = noise_choice.unknown(
                 likelihood._noise, self.model, self.data, self.space.bounds, self.censored
@@ -60,7 +62,7 @@ class Problem:
     @property
     def gaps(self) -> Array:
         """The missing data whose predictions the noise may depend on."""
-        free_form = not isinstance(self.noise, Noise | Levels | Covariances | None)
+        free_form = not isinstance(self.noise, Noise | Levels | Covariances | OneSided | None)
         return np.flatnonzero(~self.observed & free_form)
 
     def check_noise(self, values: Array) -> None:

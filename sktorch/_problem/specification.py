@@ -8,6 +8,7 @@ from sktorch._problem.captions import Captions
 from sktorch._problem.data import DataLayout
 from sktorch._problem.noise import Noise
 from sktorch._problem.noise_choice import Choices
+from sktorch._problem.weighted import OneSided, ScaledLevels
 from sktorch._types import Array
 
 
@@ -23,6 +24,7 @@ class Specification:
     _censored: Array | None
     _noise: Choices
     _known_noise: Noise | None
+    _built_noise: ScaledLevels | OneSided | None = None  #: by an importer, in place of ``_noise``
     _log_jacobian: float  #: of a transformation that the data have been through
     _sources: dict[str, Path]  #: the files that define the model, by the names that users know
     _files: dict[str, Path]  #: further ones, which a report lists

@@ -188,7 +188,7 @@ class CommandModel:
             )
             results = {key: self._read(key, folder / file) for key, file in self._outputs.items()}
         except Exception as error:
-            raise _explained(error, folder) from error
+            raise explained(error, folder) from error
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
@@ -293,10 +293,10 @@ def _inputs(files: Any, templates: Any) -> dict[Path, str | None]:
     }
 
 
-def _explained(error: Exception, folder: Path) -> ModelError:
+def explained(error: Exception, folder: Path, kept: bool = True) -> ModelError:
     kind = type(error) if isinstance(error, ModelError) else ModelError
     cause = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
-    cause += f"\nThe call's folder is kept: {folder}{_last_words(folder)}"
+    cause += f"\nThe call's folder is kept: {folder}" * kept + _last_words(folder)
     with suppress(OSError):
         if (
             "No space left on device" in cause

@@ -1,13 +1,16 @@
-"""A small process that kills a run's programs if the run itself is killed.
+"""A small process that kills a run's programs if the run is killed, and clears their folders.
 
 It knows them by a mark in their environment, which they have from their first instant. This file
 is its script.
 """
 
 import os
+import shutil
 import sys
+import tempfile
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
@@ -37,6 +40,9 @@ def _watch(parent: int, mark: str) -> None:
         with suppress(psutil.Error):
             if process.environ().get(MARK) == mark:
                 kill_tree(process.pid)
+    for folder in Path(tempfile.gettempdir()).glob(f"sktorch-{mark}-*"):
+        time.sleep(2 * _INTERVAL)  # for the workers to notice
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 if __name__ == "__main__":

@@ -50,17 +50,22 @@ def _guarded() -> dict[str, str]:
     return {}
 
 
+def scratch_name() -> str:
+    """For a folder among the temporary ones, which the guardian removes when this process ends."""
+    return f"sktorch-{_guarded().get(guardian.MARK, '')}-{uuid.uuid4().hex[:12]}"
+
+
 def run(
     command: list[str],
     folder: Path,
     env: Mapping[str, str],
     timeout: float,
     check: Callable[[], None],
+    name: str | None = None,
 ) -> None:
-    """``check`` is called while it runs, and may raise to end it."""
-    inherited = {
-        name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER)
-    }
+    """``check`` is called while it runs, and may raise to end it. Errors call it ``name``."""
+    name = name or command[0]
+    inherited = {key: value for key, value in os.environ.items() if not key.startswith(_LAUNCHER)}
     try:
         with (folder / STDOUT).open("wb") as stdout, (folder / STDERR).open("wb") as stderr:
             process = subprocess.Popen(
@@ -73,12 +78,12 @@ def run(
                 start_new_session=True,
             )
     except OSError as error:
-        raise MachineryError(f"{command[0]} could not be started: {error}") from error
+        raise MachineryError(f"{name} could not be started: {error}") from error
     try:
         deadline = time.monotonic() + timeout
         while process.poll() is None:
             if time.monotonic() > deadline:
-                raise ModelTimeoutError(f"{command[0]} was ended after {timeout:g} s.")
+                raise ModelTimeoutError(f"{name} was ended after {timeout:g} s.")
             check()
             with suppress(subprocess.TimeoutExpired):
                 process.wait(0.05)
@@ -87,6 +92,6 @@ def run(
         process.wait()
     # A scheduler's or the kernel's kill says nothing about this point, so it is tried again.
     if process.returncode in _KILLED:
-        raise WorkerLostError(f"{command[0]} was killed by signal {abs(process.returncode) % 128}.")
+        raise WorkerLostError(f"{name} was killed by signal {abs(process.returncode) % 128}.")
     if process.returncode:
-        raise ModelError(f"{command[0]} exited with status {process.returncode}.")
+        raise ModelError(f"{name} exited with status {process.returncode}.")

@@ -35,6 +35,8 @@ class Curves:
             part, index = datum_place(self.sets, k)
             labels = part["labels"][0] if index else None
             found.append((datum_name(self.sets, k), "" if labels is None else labels[index[0]]))
+        if self.series and self.sets[0]["dims"] == ["observation"]:  # each has a name of its own
+            return [(str(label), str(label)) for _, label in found]
         for one in self.series:
             for k, x in zip(one.columns.tolist(), one.x.tolist(), strict=True):
                 place = f"{one.axis}={x:.10g}" if isinstance(x, float) else str(x)

@@ -144,13 +144,16 @@ def _panels(curves: Curves, observed: fits.Observed | None) -> str:
     return "".join(images) + more
 
 
-def _forecasts(curves: Curves, wanted: Array) -> str:
-    """For each panel, evenly spaced ones of the ``wanted`` columns, with the last."""
-    names, rows = curves.names(), []
-    for panel in curves.panels():
+def _forecasts(curves: Curves, wanted: Array, first: Sequence[int] = ()) -> str:
+    """After the ``first``, for each panel evenly spaced ``wanted`` columns, with the last."""
+    names, panels = curves.names(), curves.panels()
+    rows = [[names[k][0], *_quantiles(curves.predictions[:, k])] for k in first]
+    most = int(np.clip(_ROWS // len(panels), 1, _FORECASTS))
+    for panel in panels:
         columns = np.concatenate([one.columns[wanted[one.columns]] for one in panel])
+        columns = columns[~np.isin(columns, first)]
         unit = panel[0].title[panel[0].title.rfind(" (") :] * panel[0].title.endswith(")")
-        for k in columns[:: -(len(columns) // _FORECASTS + 1)][::-1].tolist():
+        for k in columns[:: -(len(columns) // most + 1)][::-1].tolist():
             rows.append(
                 [names[k][0] + unit * (" (" in unit), *_quantiles(curves.predictions[:, k])]
             )
@@ -196,12 +199,18 @@ def page(record: Record, scenarios: Mapping[str, Curves]) -> str:
         if description.data is not None:
             curves, gaps = Curves.of(record), np.isnan(description.data).ravel()
             sections["Fit and residuals"] = _panels(curves, figures.observed(record))
-            sections |= {"Forecasts": _forecasts(curves, gaps)} if gaps.any() else {}
+            sections |= (
+                {"Forecasts": _forecasts(curves, gaps, description.captions.forecasts)}
+                if gaps.any()
+                else {}
+            )
         for name, curves in scenarios.items():
             every = np.ones(curves.predictions.shape[1], bool)
             sections[f"Scenario: {name}"] = _panels(curves, None) + _forecasts(curves, every)
         sections |= _posterior(record)
     progress = _image(plots.progress(record.history), "Progress") if record.history[3:] else ""
+    if assumed := description.captions.assumed:
+        sections = {"Assumed": _paragraphs(assumed), **sections}
     sections["Cost"] = _paragraphs(summary.cost(record)) + progress
     if files := description.captions.files:
         sections["Files"] = _table(["", "SHA-256"], [list(pair) for pair in files.items()], "files")

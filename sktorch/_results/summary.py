@@ -43,6 +43,8 @@ def summarize(record: Record, derived: dict[str, Array], max_rows: int | None) -
         sections.append(
             [textwrap.fill(line, 100, subsequent_indent="  ") for line in findings(record)]
         )
+    assumed = record.description.captions.assumed
+    sections.append([textwrap.fill(line, 100, subsequent_indent="  ") for line in assumed])
     warnings = [note.splitlines()[0] for note in (*record.doubts, *record.notes)]
     sections.append([textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in warnings])
     return _Text("\n\n".join("\n".join(lines) for lines in sections if lines))

@@ -64,7 +64,9 @@ RECORDS = {
         "named vectorize censored captions fields",
     ),
     "Field": Stored(Field, "name columns places"),
-    "Captions": Stored(Captions, "title priors units series files started version seed"),
+    "Captions": Stored(
+        Captions, "title priors units series files started version seed assumed forecasts pest"
+    ),
     "Series": Stored(Series, "title axis columns x name"),
     "Round": Stored(Round, "values log_likelihood misfit failures"),
     "Record": Stored(

@@ -120,4 +120,5 @@ def _influence(fit: Fit) -> dict[str, float]:
     """Each group's share of the spread that the prior gives the outputs, with large ones capped."""
     squares = fit.slopes**2 / (1 + np.sum(fit.slopes**2, axis=1, keepdims=True))
     total = squares.sum(axis=0) / (squares.sum() + 1e-300)
-    return {group.name: float(total[group.coordinates].sum()) for group in fit.kernels.groups}
+    shares = {group.name: float(total[group.coordinates].sum()) for group in fit.kernels.groups}
+    return shares if sum(shares.values()) < 1.01 else {}  # correlated groups have none of their own

@@ -1,5 +1,6 @@
 """``sktorch check``: what can be known of a project from its files and one call."""
 
+import copy
 import time
 import warnings
 
@@ -10,6 +11,8 @@ from sktorch._errors import ArgumentError, ChangedProblemError
 from sktorch._evaluation.choice import evaluate
 from sktorch._interfaces.cli import forecast_rows
 from sktorch._interfaces.cli.project import Project
+from sktorch._interfaces.pest.ensembles import phi_of
+from sktorch._likelihood import Likelihood
 from sktorch._problem.data import datum_name
 from sktorch._problem.problem import Problem
 from sktorch._progress import duration, expected_calls
@@ -23,13 +26,13 @@ def check(project: Project) -> ChangedProblemError | None:
     """Returns what keeps the project from continuing its run."""
     sampler = project.sampler()
     sampler.tolerance = project.limits.get("tolerance")
-    setup, point = sampler._run.setup, forecast_rows.central(project.prior)[0]
-    problem, likelihood = setup.problem, project.likelihood
+    setup, point = sampler._run.setup, _middle(project)
+    problem = setup.problem
     if change := _change(project):
         warnings.warn(change.change, stacklevel=1)
     click.echo(f"Calling the model near the middle of the prior: {problem.model.describe(point)}")
     start = time.perf_counter()
-    outputs = evaluate(problem.model, likelihood, point[None])
+    outputs = evaluate(problem.model, _strict(project), point[None])
     seconds = time.perf_counter() - start
     if problem.data is not None:
         names = {k: datum_name(problem.sets, k) for k in _shown(problem).tolist()}
@@ -43,6 +46,8 @@ def check(project: Project) -> ChangedProblemError | None:
         warnings.warn(
             "The model gave NaN or infinity there, which means zero likelihood.", stacklevel=1
         )
+    elif project.is_pest:
+        click.echo(f"\n{_phi(project, outputs)}")
     calls, workers = expected_calls(setup, bool(sampler.tolerance)), project.workers or 1
     click.echo(
         f"\nThe call took {seconds:.2g} s. Expect about {calls:,} calls, as a rough guide: "
@@ -50,6 +55,37 @@ def check(project: Project) -> ChangedProblemError | None:
         f"worker{'s' * (workers > 1)}."
     )
     return change
+
+
+def _middle(project: Project) -> Array:
+    """For PEST, the initial values, at which its user knows that the model runs."""
+    if not project.is_pest:
+        return forecast_rows.central(project.prior)[0]
+    parameters = project.likelihood._forward.parameters
+    initial = parameters.transformed(parameters.initial[parameters.adjustable])
+    return np.r_[initial, np.ones(project.prior.dim - len(initial))]
+
+
+def _strict(project: Project) -> Likelihood:
+    """A failure at PEST's initial values is a fault in the files, and must be shown."""
+    likelihood = copy.copy(project.likelihood)
+    likelihood._reject &= not project.is_pest
+    return likelihood
+
+
+def _phi(project: Project, outputs: Array) -> str:
+    observations = project.likelihood._captions.pest["observations"]
+    count = np.count_nonzero(observations["weights"])
+    return (
+        f"At the initial values, phi is {phi_of(observations, outputs)[0]:.6g} for {count:,} data."
+    )
+
+
+def try_pest(project: Project) -> int:
+    """Call the model at the initial values. Returns the calls that this took."""
+    model = Problem(project.prior, project.likelihood).model
+    click.echo(_phi(project, evaluate(model, _strict(project), _middle(project)[None])))
+    return 1
 
 
 def _change(project: Project) -> ChangedProblemError | None:

@@ -29,6 +29,9 @@ _SOLVER = {
     "atol": (float, "For PEtab: its absolute tolerance."),
     "max_step": (float, "For PEtab: its largest step."),
 }
+_unknown_noise = click.option(
+    "--unknown-noise", is_flag=True, help="For PEST: estimate a factor on each group's noise."
+)
 _WAYS_ON = (
     "Undo the change, or start afresh with: sktorch run --fresh. If the model's outputs are as "
     "before, sktorch run --reuse also keeps its calls."
@@ -83,6 +86,7 @@ def init(folder: Path) -> None:
 @main.command()
 @click.argument("file", type=_FILE)
 @_options(_SOLVER)
+@_unknown_noise
 def check(file: Path, **solver: Any) -> None:
     """Validate a project, make one model call, and estimate the run's cost."""
     if change := checking.check(_project(file, solver)):
@@ -97,11 +101,12 @@ def check(file: Path, **solver: Any) -> None:
 @click.option("--emulator/--no-emulator", default=None, help="It is on by default.")
 @_options(LIMITS)
 @_options(_SOLVER)
+@_unknown_noise
 @click.option("--seed", type=int)
 @click.option("--fresh", is_flag=True, help="Start again. The old run is kept under another name.")
 @click.option("--reuse", is_flag=True, help="As --fresh, but learn from the old run's calls.")
 def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
-    """Run or resume a project, or a PEtab problem's YAML file.
+    """Run or resume a project, a PEST control file, or a PEtab problem's YAML file.
 
     \b
     Exit codes:
@@ -122,6 +127,9 @@ def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
     if project.labelled and not forecast_rows.from_checkpoint(project):
         project.sampler(reuse=None).tolerance = project.limits.get("tolerance")  # checks them
         probes = forecast_rows.from_a_call(project)
+    elif project.is_pest and not project.checkpoint.exists():
+        project.sampler(reuse=None).tolerance = project.limits.get("tolerance")
+        probes = checking.try_pest(project)
     with _pool(project) as pool:
         sampler = project.sampler(pool=pool, checkpoint=project.checkpoint)
         sampler._run.count_repeats(probes)
@@ -144,7 +152,8 @@ def _pool(project: Project) -> AbstractContextManager[Any]:
 def _project(file: Path, flags: dict[str, Any]) -> Project:
     """With the flags in place of the file's own settings."""
     flags = {name: value for name, value in flags.items() if value is not None}
-    project = read_project(file, **{name: flags.pop(name) for name in _SOLVER if name in flags})
+    reading = {name: flags.pop(name) for name in (*_SOLVER, "unknown_noise") if name in flags}
+    project = read_project(file, **reading)
     if "workers" in flags:
         project.scheduler = None
     if flags.get("emulator") is False:
@@ -217,6 +226,8 @@ def status(run: Path) -> None:
 
 def _run_of(file: Path) -> Path:
     """A project stands for its checkpoint."""
+    if file.suffix.lower() == ".pst":
+        return file.with_suffix(".db")
     with warnings.catch_warnings(action="ignore"):
         return read_project(file).checkpoint if file.suffix.lower() in PROJECTS else file
 
@@ -239,7 +250,7 @@ def export(run: Path, kind: str | None, output: Path | None) -> None:
     """Write a run's samples, estimates, forecasts or calls, for other tools."""
     ending, write = exports.FORMATS[kind or exports.format_of(output)]
     run, what = _run_of(run), kind if kind in ("estimates", "forecasts", "calls") else "samples"
-    output = output or run.with_name(f"{run.stem}-{what}{ending}")
+    output = output or run.with_name(run.stem if kind == "pest" else f"{run.stem}-{what}{ending}")
     click.echo(f"Wrote {write(_loaded(run, output), output)}")
 
 

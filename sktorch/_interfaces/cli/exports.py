@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sktorch._errors import ArgumentError
+from sktorch._interfaces.pest.ensembles import to_pest
 from sktorch._problem import layout
 from sktorch._results.curves import Curves
 from sktorch._results.result import Result
@@ -164,6 +165,7 @@ FORMATS = {
     "estimates": (".csv", to_estimates),
     "forecasts": (".csv", to_forecasts),
     "calls": (".csv", to_calls),
+    "pest": (".csv", to_pest),
 }
 _FOREIGN = re.compile(
     r"\.(xls[xmb]?|ods|tsv|tab|json|ya?ml|toml|xml|html?|pdf|parquet|feather|arrow|h5|hdf5?|zarr"

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import sktorch
+from sktorch._core.setup import LARGE
 from sktorch._errors import ArgumentError
-from sktorch._interfaces.cli import models
+from sktorch._interfaces.cli import models, pest_table
 from sktorch._interfaces.cli.data_sets import Measured, likelihood_of, read_data_sets
 from sktorch._interfaces.cli.priors import captions_of, read_prior
 from sktorch._interfaces.cli.sections import NUMBER, Section, parsed
@@ -19,8 +20,8 @@ from sktorch._problem.problem import Problem
 from sktorch._programs.decoding import read_text
 from sktorch._settings import LIMITS
 
-PROJECTS = (".toml", ".yaml", ".yml")
-_MAX_BYTES = 1_000_000
+PROJECTS = (".toml", ".yaml", ".yml", ".pst")
+_MAX_BYTES, _TOLERANCE = 1_000_000, 0.25
 _SAMPLER = {
     "emulator": (bool,),
     "seed": (int,),
@@ -28,7 +29,7 @@ _SAMPLER = {
     "search": (int,),
     "start": (dict,),
 }
-_TABLES = ("name", "parameters", "data", "model", "run", "scenario")
+_TABLES = ("name", "parameters", "data", "model", "run", "scenario", "pest")
 
 
 @dataclass
@@ -48,6 +49,10 @@ class Project:
     def labelled(self) -> bool:
         return any(one.labels for one in self.sets)
 
+    @property
+    def is_pest(self) -> bool:
+        return bool(self.likelihood._captions.pest)
+
     def sampler(self, **changes: Any) -> sktorch.Sampler:
         return sktorch.Sampler(self.prior, self.likelihood, **self.options | changes)
 
@@ -62,27 +67,47 @@ class Project:
             self.likelihood = new
 
 
-def read_project(path: Path, **solver: Any) -> Project:
+def read_project(path: Path, unknown_noise: bool = False, **solver: Any) -> Project:
     """``solver`` has options of ``from_petab``."""
     if not path.is_file():
         raise ArgumentError(f"There is no file {path}.")
+    project = _read(path, unknown_noise, solver)
+    if unknown_noise and not project.is_pest:
+        raise ArgumentError("--unknown-noise is only for PEST problems.")
+    return project
+
+
+def _read(path: Path, unknown_noise: bool, solver: dict[str, Any]) -> Project:
     if path.suffix.lower() in (".yaml", ".yml"):
         prior, likelihood, predicting = read_petab(path, **solver)
         checkpoint = path.with_suffix(".db")
         return Project(prior, likelihood, checkpoint, {"emulator": True}, predicting=predicting)
     if solver:
         raise ArgumentError(f"--{next(iter(solver)).replace('_', '-')} is only for PEtab problems.")
+    if path.suffix.lower() == ".pst":
+        table = Section("", {"file": path.name}, None)
+        prior, likelihood = pest_table.read_pest(table, path.absolute().parent, unknown_noise)
+        # Exact samples of so many would take more calls than such a model can afford.
+        limits = {"tolerance": _TOLERANCE} if prior._space.n_free > LARGE else {}
+        return Project(prior, likelihood, path.with_suffix(".db"), {"emulator": True}, limits)
     if path.stat().st_size > _MAX_BYTES:
         raise ArgumentError(f"{path} is too large to be a project file.")
     try:
-        return _project(Section("", parsed(read_text(path)), _TABLES), path)
+        return _project(Section("", parsed(read_text(path)), _TABLES), path, unknown_noise)
     except (tomllib.TOMLDecodeError, ArgumentError, RecursionError) as error:
         raise ArgumentError(f"{path}: {error}") from None
 
 
-def _project(root: Section, path: Path) -> Project:
+def _project(root: Section, path: Path, unknown_noise: bool) -> Project:
     folder = path.absolute().parent
-    run = root.section("run", [*_SAMPLER, *LIMITS, "reuse", "workers", "scheduler", "checkpoint"])
+    title = root.get("name", str) or (folder.name if path.stem == "project" else path.stem)
+    if "pest" in root.entries:
+        root.allow(["name", "pest", "run"])
+        table = root.section("pest", pest_table.KEYS)
+        prior, likelihood = pest_table.read_pest(table, folder, unknown_noise)
+        likelihood._captions = replace(likelihood._captions, title=title)
+        likelihood._files[path.name] = path
+        return _with_run(root, path, prior, likelihood)
     model = root.section("model", models.KEYS, True)
     parameters = root.section("parameters", None, True)
     prior = read_prior(parameters, folder)
@@ -92,13 +117,23 @@ def _project(root: Section, path: Path) -> Project:
     timeout = model.positive("timeout")
     with root.naming("data"):
         likelihood = likelihood_of(forward, sets, on_error=on_error, timeout=timeout)
-    title = root.get("name", str) or (folder.name if path.stem == "project" else path.stem)
     likelihood._captions = replace(captions_of(parameters), title=title)
     likelihood._files = {file.name: file for file in (path, *(one.path for one in sets))}
     _warn_of_unused(prior, likelihood, parameters, sets)
     source = getattr(sys.modules.get(getattr(forward, "__module__", "")), "__file__", None)
     if "function" in model.entries and source and Path(source).is_relative_to(folder):
         likelihood._sources = {Path(source).name: Path(source)}
+    project = replace(_with_run(root, path, prior, likelihood), sets=sets)
+    forms = likelihood._layout.sets
+    project.scenarios = models.read_scenarios(root.section("scenario", None), model, folder, forms)
+    return project
+
+
+def _with_run(
+    root: Section, path: Path, prior: sktorch.Prior, likelihood: sktorch.Likelihood
+) -> Project:
+    folder = path.absolute().parent
+    run = root.section("run", [*_SAMPLER, *LIMITS, "reuse", "workers", "scheduler", "checkpoint"])
     options = {"emulator": True} | run.present(_SAMPLER)
     if reuse := run.get("reuse", str, list):
         options["reuse"] = [
@@ -109,10 +144,7 @@ def _project(root: Section, path: Path) -> Project:
     checkpoint = folder / run.get("checkpoint", str, default=path.with_suffix(".db").name)
     workers, scheduler = run.get("workers", int), run.get("scheduler", str)
     limits = run.present(dict.fromkeys(LIMITS, NUMBER))
-    project = Project(prior, likelihood, checkpoint, options, limits, workers, scheduler, sets=sets)
-    forms = likelihood._layout.sets
-    project.scenarios = models.read_scenarios(root.section("scenario", None), model, folder, forms)
-    return project
+    return Project(prior, likelihood, checkpoint, options, limits, workers, scheduler)
 
 
 def _warn_of_unused(

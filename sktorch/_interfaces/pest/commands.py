@@ -1,0 +1,79 @@
+"""A control file's command, which is a line for a shell, often as written for Windows."""
+
+import os
+import re
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+from sktorch._errors import MachineryError
+from sktorch._interfaces.pest.files import located
+from sktorch._interfaces.pest.sections import Line
+
+_WORD = re.compile(r'"[^"]*"|\'[^\']*\'|[^\s<>|&;"\']+')
+_SHELL = ("cd", "(", "{", "export", "exec", "ulimit", "umask", "set", ".", "for", "if", "$", "~")
+_ADVICE = "Change that line, or give command in a project file or to from_pest."
+
+
+def files_named(command: Line, folder: Path) -> list[Path]:
+    paths = (located(folder, word.strip("\"'")) for word in _WORD.findall(command.text)[:2])
+    return [path for path in paths if os.path.isfile(path)]
+
+
+def arguments(command: Line, copy: Path) -> list[str]:
+    """To run it in a copy of the folder. Its own words are all that the shell gets."""
+    if os.name == "nt":
+        return ["cmd", "/c", command.text]
+    text = command.text
+    if os.path.isfile(located(copy, text)):  # a name with spaces
+        text = f'"{text}"'
+    first = _WORD.match(text)
+    if first is None or first[0] in _SHELL or first[0][0] in "({$~" or "=" in first[0]:
+        return ["/bin/sh", "-c", text]
+    program = _program(first[0].strip("\"'"), command, copy)
+    rest = _WORD.sub(lambda word: _as_found(word[0], copy), text[first.end() :])
+    return ["/bin/sh", "-c", shlex.quote(program) + rest]
+
+
+def _as_found(word: str, copy: Path) -> str:
+    """A path as Windows would take it. Any other word stays as it is."""
+    bare = word.strip('"')
+    path = located(copy, bare)
+    found = os.path.isfile(path) or (
+        "\\" in bare and path.parent != copy and os.path.isdir(path.parent)
+    )
+    if not found or os.path.lexists(copy / bare) or not path.is_relative_to(copy):
+        return word
+    return shlex.quote(str(path.relative_to(copy)))
+
+
+def _program(name: str, command: Line, copy: Path) -> str:
+    """In the folder or on the PATH. For x.exe, a native x will do."""
+    foreign = name.lower().endswith((".exe", ".bat", ".cmd"))
+    for one in dict.fromkeys([name, re.sub(r"(?i)\.exe$", "", name)]):
+        if os.path.isfile(path := located(copy, one)):
+            with path.open("rb") as file:
+                head = file.read(4096)
+            batch = one.lower().endswith((".bat", ".cmd")) and not head.startswith(b"#!")
+            if head.startswith(b"MZ") or (
+                batch and (b"\r" in head or not os.access(path, os.X_OK))
+            ):
+                foreign = True
+                continue
+            if path.is_relative_to(copy) and ".." not in path.parts:
+                path.chmod(path.stat().st_mode | 0o100)  # Windows and zip files lose that
+                if head.startswith(b"#!") and b"\r\n" in head and b"\0" not in head:
+                    path.write_bytes(path.read_bytes().replace(b"\r\n", b"\n"))
+            return str(path)
+        bare = re.split(r"[\\/]", one)[-1] if foreign else one
+        if found := shutil.which(bare) or shutil.which(bare.lower()):
+            return found
+        if bare.lower() in ("python", "python3"):
+            return sys.executable
+    cause = (
+        "is for Windows, and cannot run here"
+        if foreign
+        else "is neither in the folder nor on the PATH"
+    )
+    raise MachineryError(f"{command.where}: {name} {cause}. {_ADVICE}")
