@@ -53,16 +53,16 @@ def test_a_stochastic_model_resumes(scatter, tmp_path):
 
 @pytest.mark.parametrize("name", ["simulate.py", "input.template"])
 def test_an_edited_file_is_named_with_both_ways_on(project, name):  # noqa: F811
-    assert command("run", project, "--max-calls", 32).exit_code == 75
+    assert command("run", project, "--max-calls", 33).exit_code == 75  # one finds the rows
     file = project.with_name(name)
     file.write_text(file.read_text() + ("# edited\n" if name.endswith("py") else "other = 1\n"))
     refusal = command("run", project)
     assert refusal.exit_code == 1
     assert all(word in refusal.output for word in (name, "--fresh", "--reuse"))
     flag = "--fresh" if name.endswith("py") else "--reuse"
-    outcome = command("run", project, flag, "--max-calls", 32)
+    outcome = command("run", project, flag, "--max-calls", 33)
     assert outcome.exit_code == 75 and ("Reused: 32" in outcome.output) == (flag == "--reuse")
-    assert sktorch.Result.load(project.with_name("project-1.db")).n_calls == 32
+    assert sktorch.Result.load(project.with_name("project-1.db")).n_calls == 33
 
 
 def test_a_project_resumes_from_another_folder_with_other_line_ends(project):  # noqa: F811

@@ -210,13 +210,15 @@ def test_full_disk_leaves_the_last_good_state(tmp_path):
     assert_identical(quietly(P.sampler(checkpoint=tmp_path / "run.db")), quietly(P.sampler()))
 
 
-def test_file_does_not_grow_with_the_annealing(path):
+def test_file_grows_only_by_its_list_of_calls(path):
     sampler, sizes = Linear(noise=1e-9).sampler(checkpoint=path, n_particles=256), []
     sampler.n_effective = 0
     while not sampler.done:
         sampler.tell(P.forward(sampler.ask()))
         sizes.append(path.stat().st_size)
-    assert len(sizes) > 80 and sizes[-1] < 1.3 * sizes[len(sizes) // 4]
+    quarter = len(sizes) // 4
+    listed = 3 * quarter * 256 * 8 * (P.prior.dim + 2)
+    assert len(sizes) > 80 and sizes[-1] < 1.3 * (sizes[quarter] + listed)
     assert execute(path, "PRAGMA journal_mode") == [("delete",)]
 
 

@@ -86,7 +86,7 @@ def test_the_example_checks_runs_and_reports_as_it_is(project):
 
 def test_exit_codes_and_resuming_on_a_dask_scheduler(quick):
     assert command("run", quick, "--max-calls", 70).exit_code == 75
-    assert "NOT converged" in command("status", quick.with_suffix(".db")).output
+    assert "Approximate" in command("status", quick.with_suffix(".db")).output
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster:
         assert command("run", quick, "--scheduler", cluster.scheduler_address).exit_code == 0

@@ -252,11 +252,9 @@ def test_gaussian_process_has_the_jacobian_of_its_pull_backs_and_knows_where_it_
 def test_beyond_the_reach_of_a_gaussian_process_the_network_serves():
     problem = Linear(dim=130, n_data=4)
     result = quietly(problem.sampler(emulator=SMALL, n_particles=None), n_effective=200)
-    assert result.history[1]["learner"] == "network" and stages(result) == {
-        "prior",
-        "learn",
-        "exact",
-    }
+    learners = [row["learner"] for row in result.history if "learner" in row]
+    assert (learners[0], learners[-1]) == ("linear", "network")
+    assert stages(result) == {"prior", "learn", "exact"}
     assert_posterior(result, problem)
 
 

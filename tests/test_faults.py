@@ -156,7 +156,7 @@ def test_calls_are_counted_as_they_arrive(capsys):
     with pytest.warns(sktorch.SktorchWarning):
         P.sampler(lambda x: time.sleep(0.12) or P.forward(x)).run(max_calls=32)
     first = capsys.readouterr().err.splitlines()[0]
-    assert "in 0 rounds" in first and "of 32 in this round, about" in first
+    assert "in 0 rounds" in first and "of 32 in this round; about" in first
 
 
 def test_awkward_names_and_derived_quantities_are_drawn():

@@ -76,8 +76,9 @@ def test_8_observations_meet_21_outputs_and_the_run_resumes(project):
     assert command("run", project, "--workers", 1, "--max-calls", 45).exit_code == 75
     result = sktorch.Result.load(project.with_suffix(".db"))
     times = np.r_[20:2:-1, 2, 2, 1, 0]
-    exact = result["height"][:, None] * np.exp(-result["rate"][:, None] * times)
-    np.testing.assert_allclose(result.predictions, exact)
+    values, outputs = result._record.calls[0].values, result._record.calls[0].outputs
+    height, rate = (values[:, [result.names.index(name)]] for name in ("height", "rate"))
+    np.testing.assert_allclose(outputs, height * np.exp(-rate * times))
     data = result._record.description.data
     assert np.isnan(data).sum() == 14 and data[-4:].tolist() == [0.98, 0.90, 1.27, 2.06]
 

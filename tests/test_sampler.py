@@ -187,7 +187,7 @@ def test_global_state_is_neither_used_nor_changed(emulator):
 def test_a_log_gets_a_few_plain_lines(capsys):
     P.sampler().run()
     log = capsys.readouterr().err
-    assert "\r" not in log and log.count("\n") < 10 and "finished: ESS" in log
+    assert "\r" not in log and log.count("\n") < 10 and "effective samples" in log
 
 
 def test_a_terminal_gets_a_bar(capsys, monkeypatch):

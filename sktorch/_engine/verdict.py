@@ -85,10 +85,10 @@ def doubts(state: State[Phase], names: Sequence[str] = ()) -> list[str]:
     if isinstance(state.phase, Annealed) and not state.n_effective:
         return ["With n_effective=0 the final ensemble is not checked. Raise it for a verdict."]
     if now.beta == 1:
-        return ["The run has reached the posterior, but has not yet drawn checked samples from it."]
+        return ["The run has reached beta = 1, but has not yet drawn checked samples."]
     return [
-        f"The run has not reached the posterior: the data have only beta = {now.beta:.3g} of their "
-        "weight so far."
+        f"The run has not reached the posterior: it gives the data only beta = {now.beta:.3g} of "
+        "their weight so far."
     ]
 
 

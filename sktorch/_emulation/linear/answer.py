@@ -1,5 +1,7 @@
 """The linear emulator's answer: its samples and forecasts, and what their user should know."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -15,7 +17,6 @@ from sktorch._emulation.linear.phases import Regression
 from sktorch._emulation.linear.slopes import product
 from sktorch._types import Array, Rng
 
-_SMALL = 0.5  # a miss, in units of the noise, at which any draw fits as well as one from a call
 _MAX_FLOATS = 5e7  # of the samples
 _RARE = 0.05  # the share of failed calls that the samples may overlook
 _CROWDED = (
@@ -30,17 +31,13 @@ def approximated(
     problem, fit = setup.problem, fitted(setup, regression)
     surprise = regression.surprise if np.isfinite(regression.surprise) else 1.0
     posterior = Conditioned(setup, state.frame, fit, regression.particles, max(surprise, 1) ** 2)
-    rows, signs, seeds = _starts(state, regression, fit, rng)
-    signs *= max(surprise, 1)
-    draws = posterior.draw(
-        prior_draws(seeds, problem.space.dim),
-        signs * fit.misses[rows],
-        rng,
-        regression.failing <= _RARE,
-    )
-    outputs = _outputs(setup, regression, fit, draws, rows, signs)
+    starts = _starts(state, regression, fit, max(surprise, 1), rng)
+    points, n = prior_draws(starts.seeds, problem.space.dim), len(starts.seeds)
+    misses = starts.misses(fit.remainders, fit.misses)
+    draws = posterior.draw(points, misses, rng, regression.failing <= _RARE)
+    outputs = _outputs(setup, regression, fit, draws, starts)
     parts = []
-    for own in np.array_split(np.arange(len(rows)), -(-len(rows) // BATCH)):  # to save memory
+    for own in np.array_split(np.arange(n), -(-n // BATCH)):  # to save memory
         values, log_prior = problem.space.locate(draws.points[own], state.frame)
         own, values = own[np.isfinite(log_prior)], values[np.isfinite(log_prior)]
         if len(own):
@@ -62,31 +59,47 @@ def approximated(
     )
 
 
-def _starts(state: State[object], regression: Regression, fit: Fit, rng: Rng) -> tuple[Array, ...]:
-    """For each sample: the late call whose miss it takes, that miss's sign, and its seed.
+@dataclass(frozen=True, eq=False)
+class _Starts:
+    """A sample starts from a call's own draw, or from a fresh one with a late call's miss."""
 
-    Every late call starts one. More are added unless the model often fails, since only the calls
-    show where it works.
+    seeds: Array
+    calls: Array  #: -1 for a fresh one
+    late: Array
+    signs: Array
+    inflation: float  #: of those misses
+
+    def misses(self, remainders: Array, of_late: Array) -> Array:
+        fresh = self.inflation * self.signs[:, None] * of_late[self.late]
+        return np.where(self.calls[:, None] < 0, fresh, remainders[self.calls])
+
+
+def _starts(
+    state: State[object], regression: Regression, fit: Fit, inflation: float, rng: Rng
+) -> _Starts:
+    """Every late call starts one, and earlier ones as needed.
+
+    Fresh ones make up the number, unless the model often fails: only calls show where it works.
     """
-    seeds = np.concatenate(regression.seeds)[fit.late]
-    own, small = np.flatnonzero(seeds >= 0), min(regression.misses, default=np.inf) < _SMALL
-    wanted = max(SAMPLES, state.n_effective) if small else SAMPLES
+    seeds, most = np.concatenate(regression.seeds), int(_MAX_FLOATS / fit.slopes.shape[1])
+    # Only a converged answer needs the user's number.
+    wanted = max(SAMPLES, state.n_effective if regression.bias_bound < 1 else 0)
+    own = np.flatnonzero(seeds >= 0)[-min(max(wanted, len(fit.late)), most) :]
     if regression.failing > _RARE and len(own) >= BATCH // 2:
         wanted = 0
-    most = int(_MAX_FLOATS / fit.slopes.shape[1])
-    own, more = own[-most:], max(min(wanted, most) - len(own), 0)
-    rows = np.r_[own, rng.integers(len(seeds), size=more)]
-    signs = np.r_[np.ones(len(own)), rng.choice([-1, 1], more)][:, None]
-    order = rng.permutation(len(rows))
-    return rows[order], signs[order], np.r_[seeds[own], rng.integers(2**62, size=more)][order]
+    calls = rng.permutation(np.r_[own, np.full(max(min(wanted, most) - len(own), 0), -1)])
+    n = len(calls)
+    seeds = np.where(calls < 0, rng.integers(2**62, size=n), seeds[calls])
+    late, signs = rng.integers(len(fit.late), size=n), rng.choice([-1, 1], n)
+    return _Starts(seeds, calls, late, signs, inflation)
 
 
 def _outputs(
-    setup: Setup, regression: Regression, fit: Fit, draws: Draws, rows: Array, signs: Array
+    setup: Setup, regression: Regression, fit: Fit, draws: Draws, starts: _Starts
 ) -> Array:
     """Forecasts are learned like the rest, and their misses follow those at the data."""
     problem, device = setup.problem, fit.kernels.device
-    outputs = np.full((len(rows), problem.model.width), np.nan)
+    outputs = np.full((len(draws.z), problem.model.width), np.nan)
     outputs[:, problem.columns] = problem.observations + fit.residuals(draws.z)
     rest = np.setdiff1d(np.arange(problem.model.width), problem.columns)
     known = np.vstack([batch.outputs[:, rest] for batch in regression.batches])
@@ -100,7 +113,9 @@ def _outputs(
     kernel = fit.kernels.crossed(draws.points, fit.weights)
     linear = centre + solution.offset + product(device, kernel, solution.coefficients)
     shifts = product(device, draws.pulls, fit.misses.T, misses) / len(misses)
-    outputs[:, rest[usable]] = linear + signs * misses[rows] + np.mean(signs**2) * shifts
+    outputs[:, rest[usable]] = (
+        linear + starts.misses(solution.residuals, misses) + starts.inflation**2 * shifts
+    )
     return outputs
 
 

@@ -5,7 +5,7 @@ drawn first, with any parameters θ that the likelihood or the prior needs direc
 the prior is then moved to agree with it, by Matheron's rule. That is exact, and leaves the full
 spread of the prior in every direction that the data do not reach.
 
-A draw may start from the same u as a call did, and with that call's own miss as e. It then ends
+A draw may start from the same u as a call did, and with what the fit leaves of it as e. It ends
 near the call, where the model is known, and fits the data as well as the emulator says.
 
 Reference: Wilson, Borovitskiy, Terenin, Mostowsky and Deisenroth (2021), JMLR 22, 105.

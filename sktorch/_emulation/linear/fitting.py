@@ -37,6 +37,7 @@ class Fit:
     slopes: Array  #: (k, d)
     late: Array  #: rows of the calls
     misses: Array  #: (len(late), k)
+    remainders: Array  #: (n, k), what the fit leaves of each call
     covariance: Array  #: (k, k), of the misses
     tilt: Array  #: (d,), the slope of the log volume
 
@@ -72,9 +73,8 @@ def _fitted(setup: Setup, regression: Regression) -> Fit:
     weights, ridge = tuned(kernels, regression.weights, z, trust, max(1000 // n, 1))
     solution = ridge.solve(z)
     late = np.arange(n - max(n // 2, min(BATCH, n)), n)
-    misses = solution.misses[late]
-    sizes = np.sum(misses**2, axis=1, keepdims=True)
-    misses = misses / np.sqrt(np.maximum(1, sizes / (_STRAY * np.median(sizes) + 1e-300)))
+    reach = _STRAY * np.median(np.sum(solution.misses[late] ** 2, axis=1)) + 1e-300
+    misses = _tamed(solution.misses[late], reach)
     # With few misses to a component, some blend of them would seem to have none.
     covariance, share = misses.T @ misses / len(late), len(basis.T) / (len(basis.T) + len(late))
     covariance = (1 - share) * covariance + share * np.diag(np.diag(covariance))
@@ -99,9 +99,15 @@ def _fitted(setup: Setup, regression: Regression) -> Fit:
         slopes,
         late,
         misses,
+        _tamed(solution.residuals, reach),
         covariance,
         tilt,
     )
+
+
+def _tamed(rows: Array, reach: float) -> Array:
+    """With no sum of squares above ``reach``."""
+    return rows / np.sqrt(np.maximum(1, np.sum(rows**2, axis=1, keepdims=True) / reach))
 
 
 def _log_volumes(predicted: Array, misses: Array, signal: Array, covariance: Array) -> Array:

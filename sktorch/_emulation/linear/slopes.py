@@ -140,6 +140,7 @@ class Solution:
     coefficients: Array  #: (n, k)
     offset: Array  #: (k,)
     misses: Array  #: (n, k), of each call when it is left out
+    residuals: Array  #: (n, k), when it is not
 
 
 class Ridge:
@@ -183,7 +184,7 @@ class Ridge:
         solved = product(self.device, self.vectors, rotated * self.inverses[:, best])
         left = targets - product(self.device, self.matrix, solved * trust)
         offset = np.average(left, axis=0, weights=self.trust**2)
-        return Solution(solved * trust, offset, solved / diagonals[:, best] / trust)
+        return Solution(solved * trust, offset, solved / diagonals[:, best] / trust, left - offset)
 
 
 def tuned(
