@@ -2,12 +2,12 @@ SHELL := bash
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test quick lint docs benchmarks
+.PHONY: demo test quick lint docs peers benchmarks
 
 demo: .venv/ready
 	$(BIN)/python -m experiments demo
 
-test: lint docs
+test: lint docs peers
 	$(BIN)/pytest -n 2 --durations 5
 
 # Under a minute: the linters, and the tests that need no long run.
@@ -39,6 +39,19 @@ benchmarks: .venv/ready
 	$(BIN)/python -m experiments large --workers 2
 	$(BIN)/python -m experiments coverage --workers 2
 	$(BIN)/python -m experiments report
+
+# What the tests of PEST problems are checked against. pyemu needs an older NumPy than ours.
+peers: .venv/pyemu/ready .venv/modflow/bin/mf6
+
+.venv/pyemu/ready:
+	$(PYTHON) -m venv .venv/pyemu
+	.venv/pyemu/bin/pip install -q --no-compile pyemu==1.7.0 matplotlib
+	touch $@
+
+.venv/modflow/bin/mf6:
+	if command -v micromamba >/dev/null; then \
+		micromamba create -q -y -p $(CURDIR)/.venv/modflow -c conda-forge modflow6; \
+	else echo "Without micromamba, the test of MODFLOW 6 needs mf6 on the PATH."; fi
 
 .venv/ready: requirements.txt setup.cfg
 	$(PYTHON) -m venv .venv

@@ -27,11 +27,11 @@ def assumed(control: Control, model: PestModel, unknown_noise: bool) -> list[str
         f"The noise is taken to be normal and independent. Its standard deviation is "
         f"{' and '.join(sources)} observations"
         f"{', times an unknown factor for each group' * unknown_noise}.": weighted.any(),
-        f"{np.sum(~weighted):,} observations of zero weight are forecasts.": not weighted.all(),
-        f"{limits:,} inequalities count only where they are broken.": limits,
-        f"{equations:,} equations of prior information count as data, beside the prior.": equations,
-        f"{observations.left_out:,} equations of prior information are ignored: they have no "
-        "weight, or are regularisation, which the prior replaces.": observations.left_out,
+        f"Observations of zero weight are forecasts ({np.sum(~weighted):,}).": not weighted.all(),
+        f"Inequalities ({limits:,}) count only where they are broken.": limits,
+        f"Equations of prior information ({equations:,}) count as data.": equations,
+        f"Prior information is ignored ({observations.left_out:,}) where it has no weight, or is "
+        "regularisation, which the prior replaces.": observations.left_out,
         f"Ignored: {', '.join(control.ignored)}.": control.ignored,
     }
     return [note for note, applies in notes.items() if applies] + _of_templates(model)

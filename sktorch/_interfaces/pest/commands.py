@@ -12,12 +12,14 @@ from sktorch._interfaces.pest.files import located
 from sktorch._interfaces.pest.sections import Line
 
 _WORD = re.compile(r'"[^"]*"|\'[^\']*\'|[^\s<>|&;"\']+')
-_SHELL = ("cd", "(", "{", "export", "exec", "ulimit", "umask", "set", ".", "for", "if", "$", "~")
+_SHELL = ("cd", "export", "exec", "exit", "ulimit", "umask", "set", ".", "for", "if", "command")
 _ADVICE = "Change that line, or give command in a project file or to from_pest."
 
 
 def files_named(command: Line, folder: Path) -> list[Path]:
-    paths = (located(folder, word.strip("\"'")) for word in _WORD.findall(command.text)[:2])
+    """The program and its script, but nothing that it writes to."""
+    words = _WORD.findall(command.text.partition(">")[0])[:2]
+    paths = (located(folder, word.strip("\"'")) for word in words)
     return [path for path in paths if os.path.isfile(path)]
 
 

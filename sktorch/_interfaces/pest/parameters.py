@@ -42,8 +42,8 @@ class Parameters:
         with np.errstate(all="ignore"):
             free = np.where(self.log[own], 10.0**x, x)
             ratios = self.initial / self.initial[own][self.sources]
-        ratios[own] = 1
-        return np.where(self.sources < 0, self.initial, free[..., self.sources] * ratios)
+            ratios[own] = 1
+            return np.where(self.sources < 0, self.initial, free[..., self.sources] * ratios)
 
 
 def parameter_rows(sections: Sections) -> list[Row]:

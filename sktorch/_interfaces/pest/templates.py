@@ -106,6 +106,6 @@ def _nearest(value: float, width: int, point: bool) -> str:
     forms = [f"{value:#.{n}{kind}}" for kind in "fe" for n in range(min(width, _ALL))]
     forms += [text.replace("0.", ".", 1) for text in forms if text.lstrip("-")[:2] == "0."]
     forms += [] if point else [f"{value:.0f}", f"{value:.0e}"]
-    fitting = [t for t in map(_compact, forms) if len(t) <= width and t.strip("-.")]
+    fitting = [t for t in map(_compact, forms) if len(t) <= width and t.lstrip("-.")[:1].isdigit()]
     best = min(fitting, key=lambda text: abs(float(text) - value), default="")
     return best if best and abs(float(best) - value) <= abs(value) / 3 else ""
