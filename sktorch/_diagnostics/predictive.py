@@ -145,10 +145,8 @@ def _weight_notes(description: Description, draw: Ensemble, slack: float) -> lis
     found: dict[bool, list[str]] = {True: [], False: []}
     for name, own in groups.items():
         square, m = float(np.median(np.sum(white[:, own] ** 2, axis=1))), len(own)
-        if (
-            len(groups) * min(special.chdtrc(m, square / slack), special.chdtr(m, square))
-            < MISFIT_CHANCE
-        ):
+        chance = min(special.chdtrc(m, square / slack), special.chdtr(m, square * slack))
+        if len(groups) * chance < MISFIT_CHANCE:
             found[square > m].append(f"{name} ({square:.3g} for {m:,} data)")
     return [
         f"The misfit contradicts the weights, taken as 1 / sd: chi-squared is far too "

@@ -81,12 +81,14 @@ def run(
         raise MachineryError(f"{name} could not be started: {error}") from error
     try:
         deadline = time.monotonic() + timeout
-        while process.poll() is None:
+        # A wait with a timeout polls, and would see the end several milliseconds late.
+        waiter = threading.Thread(target=process.wait, daemon=True)
+        waiter.start()
+        while waiter.is_alive():
             if time.monotonic() > deadline:
                 raise ModelTimeoutError(f"{name} was ended after {timeout:g} s.")
             check()
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(0.05)
+            waiter.join(0.05)
     finally:
         guardian.kill_tree(process.pid)
         process.wait()

@@ -23,7 +23,7 @@ class Step(NamedTuple):
     kind: str
     line: int  #: of the instruction file
     text: str  #: a marker, or else the instruction as it was written
-    first: int = 0  #: a count of lines, or a column
+    first: int = 0  #: a count of lines or blanks, or a column
     last: int = 0
     target: int = _DUMMY  #: the observation's place
 
@@ -63,7 +63,10 @@ class Instructions:
                 raise ArgumentError(f"{where}: {line[place:].split()[0][:40]} is no instruction.")
             kind, text, place = str(match.lastgroup), match[0].strip(), match.end()
             step = Step(kind, number, match[kind] if kind == "marker" else text)
-            if kind in ("advance", "tab"):
+            if kind == "blank":
+                before = steps.pop().first if steps and steps[-1].kind == kind else 0
+                step = step._replace(first=before + 1)
+            elif kind in ("advance", "tab"):
                 step = step._replace(first=int(text[1:]))
             elif kind in ("fixed", "near"):
                 first, last = map(int, re.findall(r"\d+", text)[-2:])
@@ -133,8 +136,12 @@ class Instructions:
             end = _after(line, step.text, column)
             return (_after(line.lower(), step.text.lower(), column) if end < 0 else end), ""
         if step.kind == "blank":
-            gap = _NEXT_WORD.match(line, column) or self._next_cell.match(line, column)
-            return gap.end() if gap else -1, ""
+            for _ in range(step.first):
+                gap = _NEXT_WORD.match(line, column) or self._next_cell.match(line, column)
+                if gap is None:
+                    return -1, ""
+                column = gap.end()
+            return column, ""
         if step.kind == "tab":
             return step.first, ""
         if step.kind == "fixed":

@@ -57,6 +57,7 @@ class PestModel(FolderModel):
                     stale.unlink()
             for (_, name), content in zip(self._inputs, contents, strict=True):
                 (copy / name).parent.mkdir(parents=True, exist_ok=True)
+                (copy / name).unlink(missing_ok=True)  # which is faster than overwriting
                 (copy / name).write_bytes(content)
         except OSError as error:
             raise MachineryError(f"The call's files could not be written: {error}") from error
