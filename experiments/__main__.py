@@ -8,7 +8,7 @@ from itertools import product
 from pathlib import Path
 
 import sktorch
-from experiments import ablation, battery, calibration, coverage, grid, large, loop, rows
+from experiments import ablation, battery, calibration, coverage, freyberg, grid, large, loop, rows
 from experiments.jobs import run_jobs
 from experiments.machinery import MEASUREMENTS
 from experiments.methods import METHODS
@@ -79,6 +79,11 @@ def _parser() -> argparse.ArgumentParser:
     cover.add_argument("--problem", nargs="+", default=coverage.COVERED)
     cover.add_argument("--trials", type=int, default=100)
     cover.set_defaults(action=_coverage)
+    pest = commands.add_parser("freyberg", help="run a PEST problem; needs mf6 on the PATH")
+    pest.add_argument("folder", type=Path, help="of the MODFLOW 6 Freyberg example of PEST++")
+    pest.add_argument("--prior", nargs="+", default=list(freyberg.PRIORS), choices=freyberg.PRIORS)
+    pest.add_argument("--keep", type=Path, help="a folder in which to leave the runs")
+    pest.set_defaults(action=_freyberg)
     measure = commands.add_parser("measure", help="time the machinery; needs an idle machine")
     measure.add_argument("names", nargs="+", choices=MEASUREMENTS)
     measure.set_defaults(action=_measure)
@@ -97,6 +102,7 @@ def _parser() -> argparse.ArgumentParser:
         calibrate,
         fields,
         cover,
+        pest,
         measure,
         reference,
         report,
@@ -217,6 +223,14 @@ def _coverage(options: argparse.Namespace) -> int:
     trials = [t for t in product(range(options.trials), options.problem) if t not in done]
     jobs = [partial(coverage.trial, problem, seed) for seed, problem in trials]
     return run_jobs(jobs, path, options.workers)
+
+
+def _freyberg(options: argparse.Namespace) -> None:
+    path = options.results / "freyberg.jsonl"
+    done = {row["prior"] for row in rows.read(path)}
+    for prior in (one for one in options.prior if one not in done):
+        for row in list(freyberg.run(options.folder, prior, options.keep)):
+            rows.append(path, row)
 
 
 def _reference(options: argparse.Namespace) -> int:
