@@ -34,7 +34,6 @@ benchmarks: .venv/ready
 	$(BIN)/python -m experiments trust --workers 2
 	$(BIN)/python -m experiments loop --workers 2
 	$(BIN)/python -m experiments run --workers 2 --suite peers --time-cap 300
-	$(BIN)/python -m experiments run --workers 2 --suite nautilus --time-cap 120
 	$(BIN)/python -m experiments calibrate --workers 2
 	$(BIN)/python -m experiments large --workers 2
 	$(BIN)/python -m experiments coverage --workers 2

@@ -15,9 +15,10 @@ import sktorch
 
 EXAMPLES = ROOT / "docs" / "examples"
 BLOCK = re.compile(r"^(\.\. Not run.*\n)?\.\. code-block:: python\n((?:\n|   .*\n)+)", re.MULTILINE)
-# An example that asks for no verdict gets none.
+# An example that asks for no verdict gets none, and one that sets a limit may be approximate.
 STRICT = """import warnings, sktorch
-warnings.filterwarnings("error", "(?!.*n_effective=0)", sktorch.ConvergenceWarning)
+unexpected = "(?!.*n_effective=0|Approximate. The run was stopped by max_calls)"
+warnings.filterwarnings("error", unexpected, sktorch.ConvergenceWarning)
 """
 PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.rst"))]
 

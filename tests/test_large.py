@@ -83,6 +83,7 @@ def test_fewer_calls_than_half_the_parameters_give_an_approximate_answer():
     truth = problem.exact()
     assert_moments(with_forecasts(result), truth.mean, truth.var, len(result.samples))
     assert result.n_calls <= 150 and "times the noise" in result.summary()
+    assert "any other mode may be missed" in result.summary()
 
 
 def test_exact_samples_of_a_curved_model():

@@ -19,6 +19,11 @@ LINEAR_BATCH = 48  # calls, which most numbers of workers divide
 LARGE = 256
 
 
+def most_searched(has_data: bool) -> int:
+    """With more parameters, a few dozen ascents see too little for their cost."""
+    return 40 if has_data else 15
+
+
 @dataclass(eq=False)
 class Setup:
     problem: Problem
@@ -50,8 +55,7 @@ class Setup:
 
     @property
     def can_search(self) -> bool:
-        """With more parameters, a few dozen ascents see too little for their cost."""
-        return self.problem.space.dim <= (15 if self.problem.data is None else 40)
+        return self.problem.space.dim <= most_searched(self.problem.data is not None)
 
     @contextmanager
     def on_cpu(self) -> Iterator[None]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sktorch._core.description import Field
 from sktorch._core.record import Record
+from sktorch._core.setup import most_searched
 from sktorch._diagnostics.predictive import misfits
 from sktorch._problem import layout
 from sktorch._problem.data import datum_name
@@ -214,6 +215,10 @@ def searched(record: Record) -> list[str]:
     drawn, ascents = record.tally.drawn, record.tally.ascents
     if not drawn:
         return []
+    description = record.description
+    coordinates = description.bounds if description.owners is None else description.owners
+    if len(coordinates) > (most := most_searched(description.data is not None)):
+        return [f"Search: none beyond {most} parameters, so any other mode may be missed"]
     # So many draws all miss a larger basin less than one time in twenty.
     share = -np.expm1(np.log(0.05) / drawn)
     return [
