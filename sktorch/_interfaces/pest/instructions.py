@@ -57,7 +57,8 @@ class Instructions:
     def _steps(
         self, line: str, number: int, pattern: re.Pattern[str], places: Mapping[str, int]
     ) -> list[Step]:
-        steps, place, where = [], 0, f"{self.name}, line {number}"
+        steps: list[Step] = []
+        place, where = 0, f"{self.name}, line {number}"
         while place < len(line):
             if not (match := pattern.match(line, place)):
                 raise ArgumentError(f"{where}: {line[place:].split()[0][:40]} is no instruction.")
