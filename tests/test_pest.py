@@ -82,6 +82,17 @@ def test_version_2_with_standard_deviations(tmp_path):
     assert std == pytest.approx([0.5, 0.25], rel=SIGMAS / 8000**0.5)
 
 
+def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
+    small(tmp_path)
+    path = written(tmp_path, VERSION_2)
+    edit(tmp_path / "obs.csv", "standard_deviation", "Standard Deviation")
+    edit(tmp_path / "par.csv", "PARNME", "sep=,\nPARNME")
+    assert_phi(path, phi(weights=[10, *WEIGHTS[1:]]) + (3 * (POINTS[:, 0] - 0.5)) ** 2)
+    edit(path, "sep=;", "sep=,")
+    with pytest.raises(ValueError, match="line 1: expected the columns' names, with ','"):
+        load(path)
+
+
 def test_prior_information_counts_unless_it_is_regularisation(tmp_path):
     path = small(tmp_path, "* prior information\npi 1.0 * LOG(gain)\n& - 2.0 * slope = 1 3 regul")
     assert_phi(path, phi() + (3 * (POINTS @ [1, -2] - 1)) ** 2)

@@ -53,6 +53,8 @@ class Sections:
 def table(path: Path, separator: str | None = None, missing: str | None = None) -> list[Row]:
     numbered = [(k, line) for k, line in enumerate(lines_of(path), 1) if line.strip(",; \t")]
     numbered = [(k, line) for k, line in numbered if not line.lstrip().startswith("#")]
+    if numbered and (stated := re.fullmatch(r"sep=(.)", numbered[0][1].strip(" "))):  # Excel's
+        separator, numbered = stated[1], numbered[1:]
     if not numbered:
         raise ArgumentError(f"{path.name} is empty.")
     separator = (separator or "").strip("'\"") or next(
@@ -67,7 +69,10 @@ def table(path: Path, separator: str | None = None, missing: str | None = None) 
             raise ArgumentError(f"{where}: {error}.") from None
         cells = [cell.strip() for cell in cells]
         if not header:
-            header = [_ALIASES.get(cell.lower(), cell.lower()) for cell in cells]
+            header = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in cells]
+            header = [_ALIASES.get(name, name) for name in header]
+            if len(header) < 2:
+                raise ArgumentError(f"{where}: expected the columns' names, with {separator!r}.")
         elif any(cells[len(header) :]):
             raise ArgumentError(f"{where}: {len(cells)} cells, under {len(header)} columns.")
         else:
