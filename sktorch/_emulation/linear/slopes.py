@@ -175,9 +175,7 @@ class Ridge:
     def solve(self, targets: Array) -> Solution:
         rotated, diagonals = self._rotated(targets), self.vectors**2 @ self.inverses
         losses = [
-            np.sum(
-                product(self.device, self.vectors * inverse / diagonal[:, None], rotated) ** 2, 0
-            )
+            diagonal**-2 @ product(self.device, self.vectors, rotated * inverse[:, None]) ** 2
             for inverse, diagonal in zip(self.inverses.T, diagonals.T, strict=True)
         ]
         best, trust = np.argmin(losses, axis=0), self.trust[:, None]
