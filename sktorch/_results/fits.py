@@ -25,23 +25,26 @@ class Observed:
 
 
 def draw(panels: list[list[Series]], predictions: Array, observed: Observed | None) -> Any:
-    """With data, each panel has its residuals below it."""
+    """A panel with data has its residuals below it."""
     across, heights = 1 + (len(panels) > 1), [3] if observed is None else [3, 1]
     down = -(-len(panels) // across)
     size = (7, 10)[across - 1], (0.5 + 0.85 * sum(heights)) * down
     figure = pyplot().figure(figsize=size, layout="constrained")
     grid = figure.add_gridspec(down * len(heights), across, height_ratios=heights * down)
     for k, panel in enumerate(panels):
-        first = k // across * len(heights)
-        axes = [figure.add_subplot(grid[first + row, k % across]) for row in range(len(heights))]
-        if observed:
+        first, column = k // across * len(heights), k % across
+        measured = observed and any(np.isfinite(observed.data[one.columns]).any() for one in panel)
+        rows = [first, first + 1] if measured else [slice(first, first + len(heights))]
+        axes = [figure.add_subplot(grid[row, column]) for row in rows]
+        if measured:
             axes[1].sharex(axes[0])
             axes[0].tick_params(labelbottom=False)
             axes[1].axhspan(-2, 2, color="0.9", lw=0)
             axes[1].set_ylabel("residual / σ")
         for place, one in enumerate(panel):
             with warnings.catch_warnings(action="ignore"):  # a column may be all NaN
-                _curve(axes, one, predictions, observed, f"C{place}" if panel[1:] else None)
+                own = f"C{place}" if panel[1:] else None
+                _curve(axes, one, predictions, observed if measured else None, own)
         axes[0].set_ylabel(as_text(panel[0].title), wrap=True)
         _label_axis(axes[-1], panel[0])
         if len(panel) <= _MAX_NAMES and axes[0].get_legend_handles_labels()[0]:
