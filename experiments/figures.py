@@ -36,7 +36,8 @@ def _bias_against_calls(runs: list[Row]) -> Any:
         for method, (label, colour, marker) in list(_STYLES.items())[:-1]:
             group = [row for row in seeds_of(runs, name, method) if "b1" in row]
             x, y = [r["calls"] for r in group], [max(r["b1"], r["b2"]) for r in group]
-            axis.scatter(x, y, 28, colour, marker=marker, alpha=0.8, linewidths=0, label=label)
+            if group:
+                axis.scatter(x, y, 28, colour, marker=marker, alpha=0.8, linewidths=0, label=label)
         calls, *bias = published(name)["nf-skt-tpcn", 10, "adaptive"]
         axis.scatter(calls * 10 * dim, max(bias), 60, "k", marker="*", label="NF-SKT, as published")
         axis.axhline(0.01, color="grey", linestyle=":", zorder=0)
