@@ -80,10 +80,11 @@ def _fitted(setup: Setup, regression: Regression) -> Fit:
     covariance = (1 - share) * covariance + share * np.diag(np.diag(covariance))
     slopes = kernels.slopes(solution.coefficients, weights)
     tilt = np.zeros(problem.space.dim)
-    if regression.calls:  # draws of the prior alone say too little of it
+    drawn = np.concatenate(regression.seeds) >= 0
+    if drawn.any():  # the estimate holds only for draws of the emulated posterior
         signal = product(kernels.device, slopes, slopes.T)
         parts = (np.split(a * trust[:, None], ends) for a in (z - solution.misses, solution.misses))
-        volumes = np.concatenate(
+        volumes = drawn * np.concatenate(
             [_log_volumes(f, e, signal, covariance) for f, e in zip(*parts, strict=True)]
         )
         even = Ridge(ridge.matrix, np.ones(n), kernels.device)
