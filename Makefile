@@ -1,6 +1,8 @@
 SHELL := bash
 PYTHON ?= python3
 BIN := .venv/bin
+# The install compiles nothing, so the tests' many processes must share what the first one compiles.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test quick lint docs peers benchmarks
 
@@ -54,5 +56,5 @@ peers: .venv/pyemu/ready .venv/modflow/bin/mf6
 
 .venv/ready: requirements.txt setup.cfg
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -r requirements.txt -e .
+	$(BIN)/pip install -q --no-compile -r requirements.txt -e .
 	touch $@
