@@ -170,8 +170,8 @@ class Transaction:
 def writing(path: Path) -> Iterator[Transaction]:
     try:
         with closing(connect(path, "rwc")) as connection:  # closing rolls back what is left open
-            # Only a new file takes it. A round's short arrays would leave smaller pages half empty.
-            connection.execute("PRAGMA page_size = 16384")
+            # Only a new file takes it. A round's short arrays would leave larger pages half empty.
+            connection.execute("PRAGMA page_size = 1024")
             connection.execute("PRAGMA secure_delete = OFF")
             connection.execute("BEGIN IMMEDIATE")
             version = _version(connection, path)
