@@ -4,13 +4,16 @@ BIN := .venv/bin
 # The install compiles nothing, so the tests' many processes must share what the first one compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint docs peers benchmarks
+.PHONY: demo test slow quick lint docs peers benchmarks
 
 demo: .venv/ready
 	$(BIN)/python -m experiments demo
 
 test: lint docs peers
-	$(BIN)/pytest -n 2 --durations 5
+	$(BIN)/pytest -n 2 --durations 5 -m "not slow"
+
+slow: .venv/ready
+	$(BIN)/pytest -n 2 -m slow
 
 # Under a minute: the linters, and the tests that need no long run.
 quick: lint

@@ -69,6 +69,7 @@ def test_each_slow_call_is_on_disk_before_the_next_begins(path):
     assert on_disk == list(range(32))
 
 
+@pytest.mark.slow
 def test_sigkills_on_a_run_with_the_flow(tmp_path):
     report = kill_repeatedly(tmp_path, kills=3)
     assert report["kills"] == 3 and report["kills_in_writes"] >= 1

@@ -30,7 +30,14 @@ def code_of(page):
     return "".join(textwrap.dedent(code) for skipped, code in blocks if not skipped)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "loop"))
+        for page in PAGES
+        if code_of(page)
+    ],
+)
 def test_page_runs(page, tmp_path):
     run_script(tmp_path, STRICT + code_of(page))
 
