@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sktorch._core.setup import Setup
+from sktorch._core.setup import Setup, most_searched
 from sktorch._emulation.emulator import Emulator
 from sktorch._emulation.linear.direct import MOST_DIRECT
 from sktorch._errors import ArgumentError, ArgumentTypeError, check_between, check_count
@@ -61,8 +61,8 @@ def make_setup(
     _check_size(setup)
     if setup.search and not (setup.can_search and kernel is not None):
         raise ArgumentError(
-            "search needs a kernel, and at most 40 parameters, or 15 for a plain log-likelihood. "
-            "Raise n_particles instead."
+            f"search needs a kernel, and at most {most_searched(True)} parameters, or "
+            f"{most_searched(False)} for a plain log-likelihood. Raise n_particles instead."
         )
     return setup
 
