@@ -17,10 +17,9 @@ import sktorch
 
 EXAMPLES = ROOT / "docs" / "examples"
 BLOCK = re.compile(r"^(\.\. Not run.*\n)?\.\. code-block:: python\n((?:\n|   .*\n)+)", re.MULTILINE)
-# An example that asks for no verdict gets none, and one that sets a limit may be approximate.
+# An example that asks for no verdict gets none.
 STRICT = """import warnings, sktorch
-unexpected = "(?!.*n_effective=0|Approximate. The run was stopped by max_calls)"
-warnings.filterwarnings("error", unexpected, sktorch.ConvergenceWarning)
+warnings.filterwarnings("error", "(?!.*n_effective=0)", sktorch.ConvergenceWarning)
 """
 PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.rst"))]
 
@@ -39,7 +38,11 @@ def code_of(page):
     ],
 )
 def test_page_runs(page, tmp_path):
-    run_script(tmp_path, STRICT + code_of(page))
+    start, end = STRICT, ""
+    if page.stem == "large":  # the one page that stops short on purpose
+        start += 'warnings.filterwarnings("ignore", "Approximate")\n'
+        end = 'assert result.verdict == "approximate"'
+    run_script(tmp_path, start + code_of(page) + end)
 
 
 def test_an_example_that_does_not_converge_would_fail(tmp_path):
