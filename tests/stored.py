@@ -89,3 +89,24 @@ def truth(name):
     outputs = (forward if model is plain else model)(draws)
     terms = stats.norm.logpdf(DATA, outputs, draws[:, 2:] if unknown else 0.3)
     return Weighted(draws, np.nan_to_num(terms.sum(axis=1), nan=-np.inf))
+
+
+class Wide:
+    """Enough parameters for the linear emulator to go all the way. Two data see three of them."""
+
+    dim = 257
+    matrix = np.pad([[1.0, 0.5, 0.0], [0.0, 1.0, -1.0]], [(0, 0), (0, dim - 3)])
+    data, noise = np.array([0.9, -0.4]), 0.5
+    cov = np.linalg.inv(np.eye(dim) + matrix.T @ matrix / noise**2)
+    mean, var = cov @ matrix.T @ data / noise**2, np.diag(cov)
+
+    @classmethod
+    def forward(cls, x):
+        return cls.matrix @ x
+
+    @classmethod
+    def sampler(cls, path, model=None):
+        likelihood = sktorch.Likelihood(model or cls.forward, cls.data, noise_std=cls.noise)
+        prior = {"x": (stats.norm(), cls.dim)}
+        options = {"emulator": True, "n_particles": 32, "seed": 0, "checkpoint": path}
+        return sktorch.Sampler(prior, likelihood, **options)

@@ -17,6 +17,7 @@ from sktorch._storage import schema
 DATA = Path(__file__).parent / "data"
 VERSION_1 = json.loads((DATA / "v1-checkpoints.json").read_text())
 LATER = {v: json.loads((DATA / f"v{v}-files.json").read_text()) for v in (2, 3)}
+LINEAR = json.loads((DATA / "v3-linear.json").read_text())
 
 
 def forward(x):
@@ -114,6 +115,18 @@ def test_later_checkpoint_opens_whole_and_resumes(version, name, tmp_path):
     result = quietly(stored.sampler(script, path, lambda _: model))
     assert_counted(result, before, model)
     assert_ending(result, script)
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_version_3_checkpoint_of_the_linear_emulator_opens_whole_and_resumes(name, tmp_path):
+    path = shutil.copy(DATA / f"v3-{name}-checkpoint.db", tmp_path)
+    before, model = sktorch.Result.load(path), Counted(stored.Wide.forward)
+    assert facts(before) == pytest.approx(LINEAR[name])
+    tolerance = None if name == "correcting" else 0.25
+    result = quietly(stored.Wide.sampler(path, model), n_effective=100, tolerance=tolerance)
+    assert_counted(result, before, model)
+    assert result.exact == (tolerance is None)
+    assert_posterior(result, stored.Wide)
 
 
 def test_version_2_checkpoint_goes_on_with_guided_steps(tmp_path):
