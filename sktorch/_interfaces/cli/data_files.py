@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from sktorch._errors import ArgumentError, TableError
-from sktorch._programs.columns import Columns, Request, absent, find_columns
 from sktorch._programs.decoding import read_text, tidied
+from sktorch._programs.tables.by_header import Columns, Request, absent, find_columns
 
 MAX_BYTES = 50_000_000
 

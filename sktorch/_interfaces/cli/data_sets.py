@@ -134,13 +134,12 @@ def _data_set(name: str | None, section: Section, prior: sktorch.Prior, folder: 
         labels = file.labels() if label else None
         if interpolate and labels:
             times_of(labels, str(path))
+    lines = np.array(file.lines)
     if wrong.any():
-        raise section.error("noise_column", f"line {file.lines[wrong.any(axis=1)][0]} is a limit.")
+        raise section.error("noise_column", f"line {lines[wrong.any(axis=1)][0]} is a limit.")
     if (absent := np.any(np.isnan(rest), axis=1) & ~np.isnan(values).all(axis=1)).any():
-        raise section.error(
-            "noise_column", f"line {file.lines[absent][0]} has a datum but no noise."
-        )
-    _warn_of_codes(values, file.lines, path)
+        raise section.error("noise_column", f"line {lines[absent][0]} has a datum but no noise.")
+    _warn_of_codes(values, lines, path)
     noise, unit = replace(noise, level=rest) if errors else noise, section.get("unit", str) or ""
     return Measured(name, path, columns, values, sides, noise, label, labels, interpolate, unit)
 

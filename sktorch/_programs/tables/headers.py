@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from sktorch._errors import TableError
-from sktorch._programs.tables import SEPARATORS, split
+from sktorch._programs.tables.rows import SEPARATORS, split
+from sktorch._programs.tables.table import error_at
 
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 
@@ -67,7 +67,7 @@ def find(line: str, wanted: Wanted, source: str, number: int) -> list[Header]:
         if not all(places.values()):
             continue
         if twice := [name for name, own in places.items() if len(own) > 1]:
-            raise TableError(f"{source}, line {number}: two columns are named {twice[0]!r}.")
+            raise error_at(source, number, f"two columns are named {twice[0]!r}.")
         columns = [places[c][0] if isinstance(c, str) else int(c) for c in wanted.numbers]
         if all(-len(cut) <= k < len(cut) for k in columns):
             label = places[wanted.label][0] if wanted.label else None

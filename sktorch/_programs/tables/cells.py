@@ -89,12 +89,6 @@ def is_total(cell: str, numbered: bool) -> bool:
     return bool(re.fullmatch(rf"({_STATISTICS if numbered else _SUMS})\.?:?", cell, re.IGNORECASE))
 
 
-def sums_up(values: Array) -> bool:
-    """Whether the last row is the sum or the mean of the others."""
-    figures = values[:-1].sum(axis=0), values[:-1].mean(axis=0)
-    return bool(np.isclose(values[-1], figures, rtol=0.01).any())
-
-
 def read_cells(cells: list[str], decimal: str | None) -> tuple[Array, Array]:
     """As ``read_cell`` gives them, but in bulk where they are ordinary numbers."""
     cells = [cell.strip() for cell in cells]
@@ -127,9 +121,12 @@ def _float(cell: str) -> float:
 
 
 def first_problem(
-    values: Array, kinds: Array, decimal: str | None, gaps: bool = False
+    values: Array, kinds: Array, points_may_group: bool, gaps: bool
 ) -> tuple[int, str] | None:
-    """The first cell that is not clearly one number, given the others, and what is wrong."""
+    """The first cell that is not clearly one number, given the others, and what is wrong.
+
+    ``points_may_group`` says that commas mark decimals elsewhere. ``gaps`` allows missing values.
+    """
     present = set(np.flatnonzero(np.bincount(kinds, minlength=1)).tolist())
     advice = " Leave a missing value empty." * gaps
     problems = dict.fromkeys((Kind.LABEL, Kind.DAMAGED), f"is not a number.{advice}")
@@ -137,10 +134,14 @@ def first_problem(
         problems[Kind.MISSING] = "is not a number."
     if Kind.COMMA not in present:
         problems[Kind.THOUSANDS] = 'has a comma that may mark thousands. Set decimal="," or ".".'
+    # A fraction such as 0.5 shows that these cells' points mark decimals after all.
     if present & {Kind.COMMA, Kind.THOUSANDS} or (
-        decimal == ","
+        points_may_group
         and not np.any(np.nan_to_num(values[kinds == Kind.NUMBER], posinf=0, neginf=0) % 1)
     ):
-        problems[Kind.DOTTED] = "has a point that may mark thousands, beside decimal commas."
+        problems[Kind.DOTTED] = (
+            "has a point that may mark thousands, beside decimal commas. Write the numbers with "
+            "one decimal mark, and with no mark for thousands."
+        )
     bad = np.flatnonzero(np.isin(kinds, list(problems)))
     return (int(bad[0]), problems[Kind(kinds[bad[0]])]) if len(bad) else None

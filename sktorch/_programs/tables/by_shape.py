@@ -4,18 +4,14 @@ The first rows of a table are read by ``csv`` and classed cell by cell. Once the
 form, NumPy's parser takes whole chunks of it, and any chunk that it refuses is read the slow way.
 """
 
-import csv
-import io
 import re
-from array import array
 from collections import deque
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
-from sktorch._programs.cells import (
+from sktorch._programs.tables.cells import (
     FORTRAN,
     PASSED_OVER,
     Kind,
@@ -24,16 +20,18 @@ from sktorch._programs.cells import (
     is_total,
     read_cell,
 )
-
-SEPARATORS = (";", "|", "\t", ",", " ")  # a line is cut at the first of these that frees a number
-_CHUNK = 1 << 16
-_ABOVE = 6  # lines in which to look for a header
-TRAILING_COMMENT = re.compile(
-    r"(?<=[\d.nNfF])[\s,;]*(?:(?<!1[.,])#(?!N/A|[A-Z/0]+[!?])|//|\s!|\s%(?=\s*\w)).*"
+from sktorch._programs.tables.rows import (
+    RULE,
+    SEPARATORS,
+    TRAILING_COMMENT,
+    chunks,
+    plain_numbers,
+    split,
+    words,
 )
-RULE = re.compile(r"[-=_+|:~.\s]{3,}|[,;|\s\"']*")
-_ASSIGNMENT = re.compile(r"\s*=\s*|(?<=[A-Za-z_)\]]):(?=[-+.\d])|(?<=[A-Za-z_]\d):(?=[-+.\d]+$)")
-_WORD = re.compile(r"\"[^\"]*\"|'[^']*'|\S+")
+from sktorch._programs.tables.table import Table
+
+_ABOVE = 6  # lines in which to look for a header
 _OPENING = re.compile(r"(?<![\w)\]])(?:(?:np\.)?(?:array|tensor|float\d+|c)\(|[(\[{])")
 _AFTER_CLOSING = re.compile(r"[)\]}]\s*,?\s*[-+.\d]")  # as R's [1] has
 
@@ -56,21 +54,39 @@ class Row:
         return all(a == b if x != x else x == y + 1 for a, b, x, y in cells)
 
 
-@dataclass(eq=False)
-class Table:
-    """Cells are kept flat and compact, since there may be tens of millions."""
+@dataclass(frozen=True)
+class Printout:
+    """A text with only newlines as line ends, and what its user has said of it."""
 
-    above: list[str]  #: the lines before it, the nearest first
-    after_text: bool  #: whether a line of text parts it from the table before
-    separator: str | None = None
-    values: array = field(default_factory=lambda: array("d"))
-    kinds: bytearray = field(default_factory=bytearray)
-    widths: array = field(default_factory=lambda: array("i"))
-    lines: array = field(default_factory=lambda: array("i"))
-    last: Row | None = None
-    labelled: bool = False
-    numbered: bool = False  #: whether its first row begins with a number or a date
-    counting: bool = False  #: whether each row is the last but for a counter
+    text: str
+    source: str
+    separator: str | None
+    decimal: str | None
+
+    def line(self, number: int) -> str:
+        start = 0
+        for _ in range(number - 1):
+            start = self.text.index("\n", start) + 1
+        return self.text[start : start + 100_000].partition("\n")[0]
+
+
+class Block(Table):
+    """Successive rows of one form, with all their cells."""
+
+    def __init__(self, printout: Printout, above: list[str], after_text: bool) -> None:
+        super().__init__(printout.source, printout.decimal)
+        self.printout = printout
+        self.above = above  #: the lines before it, the nearest first
+        self.after_text = after_text  #: whether a line of text parts it from the block before
+        self.separator: str | None = None
+        self.last: Row | None = None
+        self.labelled = False
+        self.numbered = False  #: whether its first row begins with a number or a date
+        self.counting = False  #: whether each row is the last but for a counter
+
+    def text_of(self, row: int, column: int) -> str:
+        found = read_row(self.printout.line(self.lines[row]), self.printout.separator, self.decimal)
+        return found.cells[min(column, len(found.cells) - 1)] if found else ""
 
     @property
     def is_prose(self) -> bool:
@@ -96,6 +112,37 @@ class Table:
         self.lines.append(number)
         self.separator, self.last = self.separator or row.separator, row
         self.labelled |= bool(row.labels)
+        self.has_decimal_commas |= Kind.COMMA in row.kinds
+        self.last_name = row.cells[0]
+
+    def took_chunk(self, chunk: str, first: int) -> bool:
+        """Add a chunk that begins at line ``first``, if its rows are all like the last one."""
+        last, separator = self.last, self.separator or " "
+        assert last is not None
+        commas = separator != "," and "," in chunk and not last.labels
+        # Whether a point or a comma marks thousands is judged from the rows that are read slowly.
+        if self.is_log or (commas and "." in chunk) or (last.labels and PASSED_OVER.search(chunk)):
+            return False
+        chunk = (chunk.replace(",", ".") if commas else chunk).translate(FORTRAN)
+        if separator != " " and not last.labels:
+            chunk = chunk.replace(f"{separator}\n", "\n")
+        lines = chunk.removesuffix("\n").split("\n")
+        count = len(chunk.split()) if separator == " " and last.labels else 0
+        count = count or chunk.count(separator) + len(lines)
+        if last.labels and count != len(lines) * len(last.cells):
+            return False
+        filled = [k for k, line in enumerate(lines) if line.strip()]
+        numeric = [k for k, kind in enumerate(last.kinds) if kind != Kind.LABEL]
+        rows = [lines[k] for k in filled]
+        found = plain_numbers(rows, separator, len(last.cells), numeric if last.labels else None)
+        if found is None:
+            return False
+        values = np.full((len(found), len(last.cells)), np.nan)
+        values[:, numeric] = found
+        kinds = np.full(values.shape, Kind.LABEL)
+        kinds[:, numeric] = Kind.NUMBER
+        self.add_rows(values, kinds, first + np.array(filled))
+        return True
 
     def takes(self, row: Row) -> bool:
         last = self.last
@@ -124,26 +171,6 @@ class Table:
         settled = self.labelled and len(self.widths) > 1 and (row.labels or last.labels == 1)
         damaged = 2 * labelled.labels < len(labelled.cells) or alike or bool(settled)
         return len(row.cells) == len(last.cells) and damaged
-
-
-def split(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        return [word.strip("\"'") for word in _WORD.findall(_ASSIGNMENT.sub(" = ", line))]
-    line = line.strip().removeprefix("|") if separator == "|" else line
-    cells = line.split(separator)
-    if '"' in line and len(line) < csv.field_size_limit():
-        cells = next(
-            csv.reader([line.replace("\0", "")], delimiter=separator, skipinitialspace=True)
-        )
-    cells = [cell.strip().strip("'") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def words(line: str, decimal: str | None) -> list[str]:
-    cells = split(line, " ")
-    return cells if decimal == "," else [part for c in cells for part in _at_commas(c, decimal)]
 
 
 def _unbracketed(line: str) -> str:
@@ -188,31 +215,13 @@ def read_row(line: str, separator: str | None, decimal: str | None) -> Row | Non
     return None
 
 
-def _at_commas(word: str, decimal: str | None) -> list[str]:
-    """Where both commas and spaces separate."""
-    word = word.rstrip(",") or word
-    parts = word.split(",")
-    separate = len(parts) > 1 and (decimal == "." or read_cell(word, decimal)[1] >= Kind.MISSING)
-    return parts if separate and all(read_cell(p, ".")[1] < Kind.MISSING for p in parts) else [word]
-
-
-def chunks(text: str) -> Iterator[str]:
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + _CHUNK) + 1 or len(text)
-        if text.count('"', start, end) % 2 and (closing := text.find('"', end, end + _CHUNK)) > 0:
-            end = text.find("\n", closing) + 1 or len(text)  # a quoted cell stays in one piece
-        yield text[start:end]
-        start = end
-
-
-def find_tables(text: str, separator: str | None, decimal: str | None) -> list[Table]:
-    """``text`` has only newlines as line ends."""
-    tables: list[Table] = []
+def find_blocks(printout: Printout) -> list[Block]:
+    """Every run of rows in the text, in order."""
+    blocks: list[Block] = []
     above: deque[str] = deque(maxlen=_ABOVE)
-    number, open_ = 0, False
-    for chunk in chunks(text):
-        if open_ and _took_chunk(tables[-1], chunk, number):
+    number, is_open = 0, False
+    for chunk in chunks(printout.text):
+        if is_open and blocks[-1].took_chunk(chunk, number + 1):
             number += chunk.count("\n")
             continue
         for line in chunk.removesuffix("\n").split("\n"):
@@ -220,61 +229,17 @@ def find_tables(text: str, separator: str | None, decimal: str | None) -> list[T
             bare = line.strip()
             if RULE.fullmatch(bare):
                 continue
-            row = None if is_comment(bare) else read_row(line, separator, decimal)
+            row = None if is_comment(bare) else read_row(line, printout.separator, printout.decimal)
             # Stars are Fortran's overflow among single numbers, and otherwise a rule.
-            if not bare.strip("*") and not (open_ and tables[-1].widths[-1] == 1):
+            if not bare.strip("*") and not (is_open and blocks[-1].widths[-1] == 1):
                 continue
-            if row and open_ and tables[-1].numbered and is_total(row.cells[0], True):
+            if row and is_open and blocks[-1].numbered and is_total(row.cells[0], True):
                 continue
-            if row and not (open_ and tables[-1].takes(row)):
-                tables.append(Table(list(above), not open_))
+            if row and not (is_open and blocks[-1].takes(row)):
+                blocks.append(Block(printout, list(above), not is_open))
             if row:
-                tables[-1].add(row, number)
+                blocks[-1].add(row, number)
             if not is_comment(bare):
-                open_ = row is not None
+                is_open = row is not None
             above.appendleft(line)
-    return tables
-
-
-def _took_chunk(table: Table, chunk: str, number: int) -> bool:
-    """Add a chunk whose rows are all like the last one."""
-    last, rows = table.last, chunk.count("\n") + (not chunk.endswith("\n"))
-    assert last is not None
-    separator, width = table.separator or " ", len(last.cells)
-    numeric = [k for k, kind in enumerate(last.kinds) if kind != Kind.LABEL]
-    commas = separator != "," and "," in chunk and not last.labels
-    if table.is_log:
-        return False
-    # Whether a point or a comma marks thousands is judged from the rows that are read slowly.
-    if (commas and "." in chunk) or (last.labels and PASSED_OVER.search(chunk)):
-        return False
-    count = (
-        len(chunk.split()) - rows if separator == " " and last.labels else chunk.count(separator)
-    )
-    if last.labels and count != rows * (width - 1):
-        return False
-    chunk = (chunk.replace(",", ".") if commas else chunk).translate(FORTRAN)
-    if separator != " " and not last.labels:
-        chunk = chunk.replace(f"{separator}\n", "\n")
-    try:
-        found = np.loadtxt(
-            io.StringIO(chunk + "0\n" * (not chunk.strip())),
-            delimiter=None if separator == " " else separator,
-            usecols=numeric if last.labels else None,
-            comments=None,
-            quotechar='"',
-            ndmin=2,
-        )
-    except ValueError:
-        return False
-    if found.shape[1] != len(numeric) or len(found) > rows or not chunk.strip():
-        return False
-    values = np.full((len(found), width), np.nan)
-    values[:, numeric] = found
-    table.values.frombytes(values.tobytes())
-    table.kinds += bytes(Kind.NUMBER if k in numeric else Kind.LABEL for k in range(width)) * len(
-        found
-    )
-    table.widths.extend(array("i", [width]) * len(found))
-    table.lines.frombytes(np.linspace(number + 1, number + rows, len(found)).astype("i").tobytes())
-    return True
+    return blocks

@@ -7,13 +7,14 @@ other line alone: it is a comment, a row of units or totals, text, or an error t
 import difflib
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from sktorch._errors import TableError
-from sktorch._programs import headers
-from sktorch._programs.cells import (
+from sktorch._programs.tables import headers
+from sktorch._programs.tables.cells import (
     PASSED_OVER,
     Kind,
     first_problem,
@@ -22,10 +23,18 @@ from sktorch._programs.cells import (
     is_total,
     read_cell,
     read_cells,
-    sums_up,
 )
-from sktorch._programs.rows import all_numbers, as_labels, cut, rejoined
-from sktorch._programs.tables import RULE, TRAILING_COMMENT, chunks, split, words
+from sktorch._programs.tables.rows import (
+    RULE,
+    TRAILING_COMMENT,
+    chunks,
+    cut,
+    plain_numbers,
+    rejoined,
+    split,
+    words,
+)
+from sktorch._programs.tables.table import Table
 from sktorch._types import Array
 
 _PREAMBLE = 5  # lines of text, between an output's header and its first row
@@ -43,42 +52,56 @@ class Request:
     gaps: bool = False  #: measurements may be missing, and have no text among them; outputs do
 
 
-@dataclass(eq=False)
-class Columns:
-    """The rows under one header."""
+class Columns(Table):
+    """The rows under one header, with the cells of the wanted columns."""
 
-    request: Request
-    candidates: list[headers.Header]  #: the first is in use
-    source: str
-    _labels: list[Array | list[str]] = field(default_factory=list)
-    _parts: list[tuple[Array, Array, Array]] = field(default_factory=list)
-    _texts: dict[tuple[int, int], str] = field(default_factory=dict)  #: of the doubtful cells
-    _preamble: list[tuple[int, list[str]]] = field(default_factory=list)
-    _shift: int | None = None  #: 1 for R's row names; None before the first row
-    _numbered: bool = False  #: whether rows begin with a number or a date
-    _words: int = 0  #: labels in the first row
-    _text: tuple[int, str, bool] | None = None  #: since the last row; and if it may be a header
-    _limits: list[tuple[int, int, int]] = field(default_factory=list)  #: line, column and side
-    _last_is_total: bool = False
-    fault: TableError | None = None  #: raised only if this table is the one that is wanted
-    ended: bool = False
-
-    def _error(self, line: int, problem: str) -> TableError:
-        return TableError(f"{self.source}, line {line}: {problem}")
+    def __init__(self, request: Request, candidates: list[headers.Header], source: str) -> None:
+        super().__init__(source, request.decimal)
+        self.request = request
+        self.candidates = candidates  #: the first is in use
+        self.fault: TableError | None = None  #: raised only if this table is the one that is wanted
+        self.ended = False
+        self._labels: list[Array | list[str]] = []
+        self._texts: dict[tuple[int, int], str] = {}  # of each column's first cell of each kind
+        self._preamble: list[tuple[int, list[str]]] = []
+        self._shift: int | None = None  # 1 for R's row names; None before the first row
+        self._numbered = False  # whether rows begin with a number or a date
+        self._words = 0  # labels in the first row
+        # A line of text since the last row: its number, itself, and whether it may be a header.
+        self._text: tuple[int, str, bool] | None = None
+        self._limits: list[tuple[int, int, int]] = []  # line, column and side
 
     @property
     def header(self) -> headers.Header:
         return self.candidates[0]
 
-    def __len__(self) -> int:
-        return sum(len(part[0]) for part in self._parts)
-
-    @property
-    def lines(self) -> Array:
-        return np.concatenate([part[2] for part in self._parts])
+    def text_of(self, row: int, column: int) -> str:
+        return self._texts[column, self.kinds[row * self.widths[row] + column]]
 
     def labels(self) -> list[float] | list[str]:
-        return as_labels(self._labels, self.request.decimal)
+        """Numbers, if they all clearly are, and else the cells as they were written."""
+        values, kinds = [], []
+        for part in self._labels:
+            if isinstance(part, list) and read_cell(part[0], self.decimal)[1] > Kind.MISSING:
+                break
+            plain = part, np.zeros(len(part), np.uint8)
+            read = read_cells(part, self.decimal) if isinstance(part, list) else plain
+            if np.any(read[1] > Kind.MISSING):
+                break
+            values.append(read[0])
+            kinds.append(read[1])
+        else:
+            return self._clear_labels(np.concatenate(values), np.concatenate(kinds)).tolist()
+        cells = chain.from_iterable(self._labels)
+        return [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]
+
+    def _clear_labels(self, values: Array, kinds: Array) -> Array:
+        """Raises if their points may mark thousands."""
+        kinds = np.where(kinds == Kind.THOUSANDS, Kind.COMMA, kinds)
+        are_codes = np.all(kinds == Kind.DOTTED)  # such as 1.101 and 1.102
+        if found := first_problem(values, kinds, self.points_may_group and not are_codes, True):
+            raise self.error(self.lines[found[0]], f"{self.request.label!r} {found[1]}")
+        return values
 
     def sides(self) -> Array:
         """(rows, columns): -1 for a cell such as ``<0.15``, 1 for ``>90``, and otherwise 0."""
@@ -91,24 +114,19 @@ class Columns:
         """(rows, columns), with NaN for a gap."""
         if self.fault:
             raise self.fault
-        values, kinds, lines = map(np.concatenate, zip(*self._parts, strict=True))
+        width = len(self.request.numbers)
         for k, name in enumerate(self.request.numbers):
-            found = first_problem(
-                values[:, k], kinds[:, k], self.request.decimal, self.request.gaps
-            )
-            if found:
-                text = self._texts[k, kinds[found[0], k]][:40]
-                problem = f"{text!r} {found[1]}" if text else "a value is missing."
-                raise self._error(lines[found[0]], f"in column {name!r}, {problem}")
-        return values
+            self.checked(slice(k, None, width), f"in column {name!r}, ", self.request.gaps)
+        return self._matrix()
 
-    def drop_total(self, rows: int | None) -> None:
-        """Among named rows a total may be a result. The ``rows`` wanted tell, or else its value."""
-        if self._last_is_total and len(self) > 2 and not self.fault:
-            values = np.concatenate([part[0] for part in self._parts])
-            if len(self) - 1 == rows or (rows is None and sums_up(values)):
-                self._parts.pop()
-                del self._labels[-1:]
+    def _matrix(self) -> Array:
+        return np.frombuffer(self.values).reshape(len(self), len(self.request.numbers))
+
+    def drop_total(self, rows_wanted: int | None) -> None:
+        """Leave out the last row, if it only sums up the others."""
+        if not self.fault and self.ends_in_total(rows_wanted, self._matrix()):
+            kept = len(self.values) - self.widths.pop()
+            del self.values[kept:], self.kinds[kept:], self.lines[-1], self._labels[-1:]
 
     def _read(self, rows: list[list[str]]) -> tuple[Array, Array]:
         places = (place + (self._shift or 0) for place in self.header.places)
@@ -118,8 +136,10 @@ class Columns:
         return values, kinds.astype(np.uint8)
 
     def _add(self, rows: list[list[str]], first: int, read: tuple[Array, Array]) -> None:
-        shift, self._last_is_total = self._shift or 0, is_total(rows[-1][0], False)
-        self._parts.append((*read, np.arange(first, first + len(rows), dtype=np.int32)))
+        shift, self.last_name = self._shift or 0, rows[-1][0]
+        self.add_rows(*read, first + np.arange(len(rows)))
+        if "," in "".join(chain.from_iterable(rows)):
+            self.notice_commas(chain.from_iterable(rows))
         for k, place in enumerate(self.header.places):
             for kind, row in zip(*np.unique(read[1][:, k], return_index=True), strict=True):
                 self._texts.setdefault((k, kind), rows[row][place + shift].strip())
@@ -138,15 +158,17 @@ class Columns:
         return self._take_runs(lines, done, first)
 
     def _took_numbers(self, lines: list[str], first: int) -> bool:
-        header, shift = self.header, self._shift or 0
-        found = all_numbers(lines, header.separator, header.width + shift)
-        if found is None or (self.request.decimal == "," and np.any(found % 1)):
+        """Add these lines at once, if they hold only numbers that cannot be misread."""
+        header, shift, text = self.header, self._shift or 0, "".join(lines)
+        if '"' in text or (self.points_may_group and "." in text):
             return False
-        values, numbers = found[:, [k + shift for k in header.places]], np.arange(len(lines))
-        kinds = np.zeros(values.shape, np.uint8)
-        self._parts.append((values, kinds, (first + numbers).astype(np.int32)))
+        found = plain_numbers(lines, header.separator, header.width + shift)
+        if found is None:
+            return False
+        values = found[:, [k + shift for k in header.places]]
+        self.add_rows(values, np.zeros(values.shape), first + np.arange(len(lines)))
         self._labels += [] if header.label is None else [found[:, header.label + shift].copy()]
-        self._last_is_total = False
+        self.last_name = ""
         return True
 
     def _take_runs(self, lines: list[str], start: int, first: int) -> int:
@@ -205,7 +227,7 @@ class Columns:
         try:
             line = rejoined(lines, index, self.header.separator)
             if line is None and self.request.gaps:
-                raise self._error(number, "a quotation mark is never closed.")
+                raise self.error(number, "a quotation mark is never closed.")
             self._classify(line or lines[index], number)
         except TableError as error:
             self.fault, self.ended = error, True
@@ -262,7 +284,7 @@ class Columns:
             self.ended = not gaps and len(self._preamble) > _PREAMBLE
             return
         if gaps and is_total(cells[0], False):
-            raise self._error(number, f"{cells[0]!r} is not data. Delete the line.")
+            raise self.error(number, f"{cells[0]!r} is not data. Delete the line.")
         quoted = line.lstrip().startswith('"')
         row_name = quoted or (mark != "," and cells[0] in ("0", "1") and self._counts(cells[0]))
         row_name |= not figures[0] and (mark != "," or "." in line)
@@ -327,7 +349,7 @@ class Columns:
         elif not gaps and (self._text[2] or len(cells) != width):  # another table
             self.ended = True
         else:
-            raise self._error(
+            raise self.error(
                 self._text[0],
                 f"{self._text[1][:80]!r} is in the middle of the numbers, or starts another table.",
             )
@@ -335,7 +357,7 @@ class Columns:
     def _add_row(self, cells: list[str], number: int) -> None:
         width = self.header.width + (self._shift or 0)
         if len(cells) > width or (len(cells) < width and self.header.separator == " "):
-            raise self._error(number, f"{len(cells)} cells, where the header has {width}.")
+            raise self.error(number, f"{len(cells)} cells, where the header has {width}.")
         rows = [[*cells, *[""] * (width - len(cells))]]
         for k, place in enumerate(self.header.places if self.request.gaps else ()):
             if limit := _LIMIT.fullmatch(rows[0][place + (self._shift or 0)]):
