@@ -64,6 +64,13 @@ def unit_of(value: Any) -> Unit | None:
     return unit
 
 
+def first_quantity(value: Any) -> Any:
+    """The array or number, within any lists and labels, that ``unit_of`` takes its unit from."""
+    if isinstance(value, list | tuple):
+        return first_quantity(next(item for item in value if unit_of(item) is not None))
+    return first_quantity(value.data) if _is_xarray(value) else value
+
+
 def _is_xarray(value: Any) -> bool:
     return hasattr(value, "dims") and hasattr(value, "attrs") and hasattr(value, "data")
 

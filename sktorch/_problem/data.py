@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sktorch._errors import ArgumentError
-from sktorch._problem.arrays import Unit, as_numbers, same_layout, unit_of
+from sktorch._problem.arrays import Unit, as_numbers, first_quantity, same_layout, unit_of
 from sktorch._problem.labels import Axis, Labelled, aligned, axes_of, reordered
 from sktorch._problem.matching import matched
 from sktorch._types import Array, Plain
@@ -146,10 +146,11 @@ class DataSet:
 
     def covariance(self, value: Any, what: str) -> Array:
         """Over the flattened data."""
-        cov = np.atleast_2d(as_numbers(value, what))
-        inner = value.data if hasattr(value, "dims") else value
-        if self.unit is not None and unit_of(inner) is not None:
-            root = (inner.units if hasattr(inner, "m_as") else inner.unit) ** 0.5
+        unit = unit_of(value)  # of a list of rows, the first one's, to which the rest are converted
+        cov = np.atleast_2d(as_numbers(value, what, unit))
+        if self.unit is not None and unit is not None:
+            quantity = first_quantity(value)
+            root = (quantity.units if hasattr(quantity, "m_as") else quantity.unit) ** 0.5
             factors = self.levels(np.ones(self.shape) * root, None, what)[0]
             cov = cov * np.outer(factors, factors) if cov.shape == (self.size,) * 2 else cov
         if np.iscomplexobj(cov) or cov.shape != (self.size, self.size):

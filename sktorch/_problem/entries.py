@@ -69,7 +69,13 @@ def statement(entry: Any) -> str:
         )
     if hasattr(entry, "dist") and hasattr(entry, "kwds"):
         given = [*map(short, entry.args), *(f"{k}={short(v)}" for k, v in entry.kwds.items())]
-        return f"{_family(entry)}({', '.join(given)})"
+        bounds = np.unique(_support(entry).reshape(-1, 2), axis=0)
+        if not (len(bounds) == 1 and np.isfinite(bounds).all()):
+            return f"{_family(entry)}({', '.join(given)})"
+        # SciPy's arguments are often no bounds, though they look so: uniform(1, 499) ends at 500.
+        is_plain = _family(entry) in ("uniform", "loguniform", "reciprocal", "randint")
+        arguments = "" if is_plain else f"({', '.join(given)})"
+        return f"{_family(entry)}{arguments} from {short(bounds[0, 0])} to {short(bounds[0, 1])}"
     plain = type(entry).__str__ is object.__str__ and type(entry).__repr__ is object.__repr__
     return type(entry).__name__.removesuffix("_frozen") if plain else str(entry)[:100]
 

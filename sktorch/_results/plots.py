@@ -1,5 +1,7 @@
 """Figures of a result, drawn with corner and matplotlib."""
 
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,13 +18,24 @@ def pyplot() -> Any:
 
 
 def as_text(label: str) -> str:
-    """Mathematics between dollars is typeset, and anything else is shown as it is."""
-    parser = import_extra("matplotlib.mathtext", "plot").MathTextParser("path")
-    try:
-        parser.parse(label) if "$" in label else None
-    except (ValueError, RecursionError):
-        return label.replace("$", r"\$")
-    return label
+    """For matplotlib: mathematics between dollars is typeset, and all else is shown as typed."""
+    parts = re.split(r"(?<!\\)\$", label)
+    if len(parts) == 1:
+        return label
+    pairs = zip(parts[1::2], parts[2::2], strict=False)
+    if len(parts) % 2 and all(_is_mathematics(inner, after) for inner, after in pairs):
+        with suppress(ValueError, RecursionError):
+            import_extra("matplotlib.mathtext", "plot").MathTextParser("path").parse(label)
+            return label
+    return label.replace("$", r"\$")
+
+
+def _is_mathematics(inner: str, after: str) -> bool:
+    """Whether the text between two dollars is TeX, and not the words between two prices."""
+    if "\\" in inner:
+        return True
+    is_price = inner != inner.strip() or after[:1].isdigit() or inner.startswith("/")
+    return not is_price and bool(re.search(r"[\^_=]", inner) or not re.search(r"[a-z]{2} ", inner))
 
 
 def _drawable(samples: Array) -> tuple[Array, list[tuple[float, float]]]:
