@@ -1,6 +1,7 @@
 """A Gaussian random field as an entry of a prior."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -51,11 +52,8 @@ class GaussianField:
         self._std = _each("std", std, size, "point", 0)
         self._length = _each("length", length, axes, "axis", 0)
         self._smoothness = check_between("smoothness", smoothness, 0, _SMOOTHEST)
-
-    @cached_property
-    def _root(self) -> SparseRoot:
         scaled = (self._points - self._points.min(axis=0)) / self._length
-        return SparseRoot(scaled, _matern(self._smoothness))
+        self._root = _DeferredRoot(scaled, self._smoothness)
 
     def __repr__(self) -> str:
         def short(values: Array) -> str:
@@ -66,6 +64,27 @@ class GaussianField:
             f"GaussianField(mean={short(self._mean)}, std={short(self._std)}, "
             f"length={' by '.join(f'{one:g}' for one in lengths)}, smoothness={self._smoothness:g})"
         )
+
+
+@dataclass(eq=False)
+class _DeferredRoot:
+    """Factored at its first use, which takes seconds, so that a bad argument is refused first."""
+
+    points: Array  #: in units of the lengths
+    smoothness: float
+
+    @cached_property
+    def _factored(self) -> SparseRoot:
+        return SparseRoot(self.points, _matern(self.smoothness))
+
+    def times(self, v: Array) -> Array:
+        return self._factored.times(v)
+
+    def transposed(self, x: Array) -> Array:
+        return self._factored.transposed(x)
+
+    def solve(self, x: Array) -> Array:
+        return self._factored.solve(x)
 
 
 def _each(name: str, value: Any, size: int, item: str, above: float) -> Array:
