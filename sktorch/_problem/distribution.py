@@ -1,5 +1,7 @@
 """Noise as a ``torch.distributions`` object, written for one point and batched here."""
 
+import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, constraints
+from torch.overrides import TorchFunctionMode
 
-from sktorch._errors import ArgumentError, ArgumentTypeError
+from sktorch._errors import ArgumentError, ArgumentTypeError, SktorchWarning
 from sktorch._parts.devices import torch_settings
 from sktorch._problem import layout
 from sktorch._problem.censoring import log_beyond
@@ -18,6 +21,46 @@ from sktorch._problem.noise_functions import Covariances, Levels
 from sktorch._types import Array, Rng
 
 _CHUNK = 2_000_000  # floats at once, so that long data need little memory
+_TRIED = 32  # points, at which the function is tried before any model call
+
+
+class _InvalidNoise(RuntimeError):
+    """There is no such distribution for these arguments."""
+
+
+#: What a noise function may raise for its arguments. Any other error is a fault in it.
+_INVALID = (_InvalidNoise, torch.linalg.LinAlgError, ValueError)
+
+
+def _is_from_torch(error: Exception) -> bool:
+    """Whether a distribution raised it, in checking its own arguments."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return str(frame.f_globals.get("__name__")).startswith("torch.distributions")
+
+
+class _OnCpu(TorchFunctionMode):
+    """Brings to the CPU every tensor that the user's function holds on a card, as it is used."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = {name: _on_cpu(value) for name, value in kwargs.items()} if kwargs else {}
+        if kwargs.get("device") is not None:
+            kwargs["device"] = "cpu"
+        if function is Tensor.cuda:
+            return _on_cpu(args[0])
+        if function is Tensor.to:
+            args = [
+                "cpu" if isinstance(one, str | int | torch.device) and k == 1 else one
+                for k, one in enumerate(args)
+            ]
+        return function(*map(_on_cpu, args), **kwargs)
+
+
+def _on_cpu(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value if value.is_cpu else value.cpu()
+    return type(value)(map(_on_cpu, value)) if type(value) in (list, tuple) else value
 
 
 @contextmanager
@@ -27,7 +70,7 @@ def _unvalidated(grad: bool) -> Iterator[None]:
     Distribution.set_default_validate_args(False)
     torch.set_default_dtype(torch.float64)
     try:
-        with torch_settings(grad), torch.device("cpu"):
+        with torch_settings(grad), torch.device("cpu"), _OnCpu():
             yield
     finally:
         Distribution.set_default_validate_args(validating)
@@ -59,6 +102,7 @@ class _OneSet:
     ) -> None:
         self._sides = sides.reshape(data.shape) if sides.any() else None
         self._function, self._shapes, self._shape = function, shapes, data.shape
+        self._has_warned = False
         observed = ~np.isnan(data).ravel()
         self._complete, self._kept = observed.all(), np.flatnonzero(observed)
         # A missing datum needs some value, so it repeats the one before it. Its term is dropped.
@@ -93,17 +137,8 @@ class _OneSet:
         """Try the function with the data themselves as the prediction."""
         with _unvalidated(grad=False):
             data = torch.tensor(self._data)
-            try:
-                distribution = self._at(torch.tensor(values[0]), data.clone())
-            except (torch.linalg.LinAlgError, ValueError) as error:
-                if isinstance(error, ArgumentError):
-                    raise
-                return  # invalid at this point only, for all we know
-            except Exception as error:
-                raise ArgumentError(
-                    f"noise(prediction, p) raised {error!r}. It gets a tensor of shape "
-                    f"{self._shape}, and a dict of tensors with the keys {list(self._shapes)}."
-                ) from error
+            if (distribution := self._first_valid(values, data)) is None:
+                return
             shape = tuple(distribution.batch_shape + distribution.event_shape)
             if shape != self._shape[len(self._shape) - len(shape) :] and np.prod(shape) != 1:
                 raise ArgumentError(
@@ -128,6 +163,34 @@ class _OneSet:
                     "noise gives NaN for a datum that is not missing. If it uses the data, fill "
                     "their gaps first, as in (data - prediction).nan_to_num()."
                 )
+
+    def _first_valid(self, values: Array, data: Tensor) -> Any:
+        """The distribution at the first of ``values`` that it accepts, with ``data`` as prediction.
+
+        None if it accepts none, but for all we know would accept a model's output.
+        """
+        refusal: Exception | None = None
+        for prediction, is_data in (data, True), (data.abs() + 1, False):
+            for row in values[:_TRIED]:
+                try:
+                    distribution = self._at(torch.tensor(row), prediction.clone())
+                except ArgumentError:
+                    raise
+                except _INVALID as error:
+                    refusal = error
+                except Exception as error:
+                    raise self._faulty(error) from error
+                else:
+                    return distribution if is_data else None
+        if isinstance(refusal, ValueError) and not _is_from_torch(refusal):
+            raise self._faulty(refusal) from refusal
+        return None
+
+    def _faulty(self, error: Exception) -> ArgumentError:
+        return ArgumentError(
+            f"noise(prediction, p) raised {error!r}. It gets a tensor of shape {self._shape}, and "
+            f"a dict of tensors with the keys {list(self._shapes)}."
+        )
 
     def _spreads_nan(self, distribution: Any) -> bool:
         location = getattr(distribution, "loc", None)
@@ -158,18 +221,26 @@ class _OneSet:
         def alone(*row: Tensor) -> Tensor:
             try:
                 return function(*row)
-            except NotImplementedError:
+            except (ArgumentError, NotImplementedError):
                 raise
-            except (ValueError, RuntimeError) as error:
-                if isinstance(error, ArgumentError):
-                    raise
+            except _INVALID as error:
+                if isinstance(error, ValueError) and not _is_from_torch(error):
+                    note = f"noise raised {error!r} at some points, which got zero likelihood."
+                    self._warn_once(note)
                 return torch.full(shape, torch.nan)
+            except RuntimeError as error:
+                raise self._faulty(error) from error
 
         try:
             size = max(1, _CHUNK // rows.shape[1])
             return torch.vmap(function, randomness="different", chunk_size=size)(values, rows)
         except (RuntimeError, ValueError, TypeError):  # it branches on values, or one row is bad
             return torch.stack([alone(*row) for row in zip(values, rows, strict=True)])
+
+    def _warn_once(self, note: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(note, SktorchWarning, stacklevel=2)
 
     def log_likelihood(self, values: Array, predictions: Array) -> Array:
         with _unvalidated(grad=False):
@@ -206,7 +277,13 @@ class _OneSet:
         """One draw of the data at each point, (n, m)."""
 
         def draw(noise: Any) -> Tensor:
-            return noise.expand(self._shape[: len(self._shape) - len(noise.event_shape)]).sample()
+            whole = noise.expand(self._shape[: len(self._shape) - len(noise.event_shape)])
+            try:
+                return whole.sample()
+            except NotImplementedError:
+                raise
+            except RuntimeError as error:  # so torch's samplers refuse their arguments
+                raise _InvalidNoise from error
 
         saved = torch.get_rng_state()  # distributions can only be seeded globally
         try:
@@ -239,7 +316,7 @@ def correlated(covariances: Covariances) -> Callable[..., Any]:
     def noise(prediction: Tensor, p: dict[str, Tensor]) -> Any:
         here = covariances.at(_values(p))
         if here is None or here.factor is None:
-            raise ValueError("The covariance is not positive definite.")
+            raise _InvalidNoise("The covariance is not positive definite.")
         return MultivariateNormal(
             prediction, scale_tril=torch.tensor(here.std[:, None] * here.factor)
         )
