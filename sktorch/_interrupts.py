@@ -7,10 +7,11 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def as_interrupt(number: int) -> Iterator[None]:
-    """A handler that the user has installed is left alone."""
+def as_interrupt(name: str) -> Iterator[None]:
+    """Raise ``KeyboardInterrupt`` at this signal, if the system has it and no handler is set."""
+    number = getattr(signal, name, None)
     in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(number) is not signal.SIG_DFL:
+    if number is None or not in_main or signal.getsignal(number) is not signal.SIG_DFL:
         yield
         return
 

@@ -17,13 +17,14 @@ from sktorch._core.outcome import Outcome
 from sktorch._core.record import Record
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
-from sktorch._engine import interim, rounds, stages, verdict
+from sktorch._engine import interim, rounds, screening, stages, verdict
 from sktorch._errors import ChangedModelError, ChangedProblemError
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._parts.devices import is_device_fault
-from sktorch._storage.checkpoint import Checkpoint
-from sktorch._storage.signature import check_signature, check_sources, sign
-from sktorch._storage.sources import checksums, fingerprints
+from sktorch._storage.checkpoint import Checkpoint, Saved
+from sktorch._storage.locks import locked
+from sktorch._storage.signature import check_signature, sign
+from sktorch._storage.sources import check_sources, checksums, fingerprints, sources_of
 from sktorch._types import Array
 from sktorch._version import __version__
 
@@ -44,28 +45,41 @@ class Run:
         self._approximated: tuple[int, ...] = ()  # when that was last done
         saved = self._checkpoint and self._checkpoint.load()
         if self._checkpoint and saved:
-            check_signature(setup, saved.signature, self._checkpoint.path)
-            if seed not in (None, saved.state.entropy):
-                raise ChangedProblemError(
-                    f"{path} holds a run with a different seed: {saved.state.entropy}, not {seed}."
-                )
-            self.description = replace(saved.description, scales=setup.problem.prior._scales)
-            self.resumed = True
-            self._set(saved.state, saved.outcome)
-            now = fingerprints(setup.problem, self._checkpoint.path)
-            check_sources(saved.signature.get("sources", {}), now, self._checkpoint.path)
-            return
+            self._resume(saved, seed, self._checkpoint.path)
+        else:
+            self._begin(seed, reused())
+
+    def _resume(self, saved: Saved, seed: int | None, path: Path) -> None:
+        check_signature(self.setup, saved.signature, path)
+        if seed not in (None, saved.state.entropy):
+            raise ChangedProblemError(
+                f"{path} holds a run with a different seed: {saved.state.entropy}, not {seed}."
+            )
+        now = fingerprints(self._sources, path)
+        check_sources(saved.signature.get("sources", {}), now, path, "a run")
+        self.description = replace(saved.description, scales=self.setup.problem.prior._scales)
+        if self.description.dropped is not None:
+            if self.setup.problem.screening is None:
+                raise ChangedProblemError(f"{path} holds a run that leaves out conflicting data.")
+            self.setup.problem = screening.without(self.setup.problem, self.description.dropped)
+        self.resumed = True
+        self._set(saved.state, saved.outcome)
+
+    def _begin(self, seed: int | None, reused: list[Calls]) -> None:
+        setup, stated = self.setup, self.setup.problem
         entropy = int(np.random.default_rng().integers(2**63)) if seed is None else seed
-        sources = reused()
-        self._step(lambda: rounds.first_state(setup, entropy, sources))
+        self.description = Description.of(stated, np.random.default_rng(entropy))
+        # The first of an earlier run's calls were its draws of the prior.
+        note = self._screen(reused[0].outputs[: setup.first_batch_size]) if reused else ""
+        self._step(lambda: rounds.first_state(setup, entropy, reused).noting(note))
         self.description = replace(
-            Description.of(setup.problem, np.random.default_rng(entropy)),
+            self.description,
             n_reused=sum(len(calls.values) for calls in self.state.calls),
             n_starts=0 if setup.start is None else len(setup.start),
             captions=replace(
-                setup.problem.captions,
-                priors=setup.problem.prior._stated | setup.problem.captions.priors,
-                files=checksums(setup.problem, self.path),
+                self.description.captions,
+                priors=stated.prior._stated | stated.captions.priors,
+                files=checksums(stated.files | self._sources, self.path),
                 started=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
                 version=__version__,
                 seed=entropy,
@@ -74,9 +88,26 @@ class Run:
         setup.problem.check_noise(self.values)
         if self._checkpoint:
             points = self.state.batch.points[self.state.batch.inside][:_SIGNED_POINTS]
-            signature = sign(setup, points, self.state.frame)
-            signature["sources"] = fingerprints(setup.problem, self._checkpoint.path)
+            signature = sign(replace(setup, problem=stated), points, self.state.frame)
+            signature["sources"] = fingerprints(self._sources, self._checkpoint.path)
             self._checkpoint.create(self.description, signature, self.state)
+
+    @property
+    def _sources(self) -> dict[str, Path]:
+        return sources_of(self.setup.problem.model.forward, self.setup.problem.sources)
+
+    def _screen(self, outputs: Array) -> str:
+        """Drop the data that these calls at the prior do not reach, if the problem asks for that.
+
+        Returns what to say of it.
+        """
+        stated = self.setup.problem
+        if stated.screening is None:
+            return ""
+        dropped, note = screening.conflicting(stated, outputs)
+        self.setup.problem = screening.without(stated, dropped)
+        self.description = self.description.without(dropped, self.setup.problem)
+        return note
 
     def _set(self, state: State, outcome: Outcome | None = None) -> None:
         if state.pending is not None and outcome is None:
@@ -131,11 +162,16 @@ class Run:
     def calls(self) -> int:
         return verdict.calls_made(*self._work)
 
-    def count_repeats(self, count: int) -> None:
-        """A finished run's file is left alone."""
-        if count and not self.finished:
-            tally = replace(self.state.tally, repeats=self.state.tally.repeats + count)
+    def count(self, *, repeats: int = 0, trials: int = 0) -> None:
+        """Add calls that were made outside any batch. A finished run's file is left alone."""
+        if repeats + trials and not self.finished:
+            tally = self.state.tally
+            tally = replace(tally, repeats=tally.repeats + repeats, trials=tally.trials + trials)
             self._set(replace(self.state, tally=tally), self._work[1])
+
+    def calls_left(self, max_calls: float) -> float:
+        """The checks on resuming are not charged, or an interruption would change the samples."""
+        return max_calls - (self.calls - self.state.tally.repeats)
 
     @own_arithmetic
     def _conclude(self) -> None:
@@ -152,7 +188,7 @@ class Run:
 
     def affordable(self, max_calls: float) -> int:
         """How many of the waiting points to call."""
-        waiting, left = int(np.sum(~self.outcome.finished)), max_calls - self.calls
+        waiting, left = int(np.sum(~self.outcome.finished)), self.calls_left(max_calls)
         if waiting <= left:
             return waiting
         useful = left > 0 and left + self.outcome.finished.sum() >= interim.FEWEST
@@ -202,6 +238,11 @@ class Run:
 
     def absorb(self) -> None:
         self.offer()
+        if self.setup.problem.screening and not self.state.tally.rounds:
+            self.note([self._screen(self.outcome.outputs)])
+            self.save()
+            if self._checkpoint:
+                self._checkpoint.describe(self.description)
         try:
             self._step(lambda: rounds.absorb(self.setup, self.state, self.outcome))
         except ChangedModelError:
@@ -240,7 +281,7 @@ class Run:
             yield
             self._conclude()
             return
-        with self._checkpoint.locked():
+        with locked(self._checkpoint.path):
             if not self.finished:
                 self._checkpoint.claim()
             self._holding = True

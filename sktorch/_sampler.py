@@ -1,7 +1,6 @@
 """The sampler: the one place where the algorithm meets the model, the disk and the user."""
 
 import os
-import signal
 import time
 import warnings
 from collections.abc import Callable
@@ -159,7 +158,8 @@ class Sampler:
                 mean of theirs is off by more than this many standard deviations. With over 256
                 parameters, also stop when it no longer improves, with an approximate result.
             max_calls: The most calls of the whole run. A round that would pass this is not
-                started, or if it teaches the emulator one call at a time, is cut short.
+                started, or if it teaches the emulator one call at a time, is cut short. The call
+                that checks the model after each resume comes on top.
             max_time: No model call starts later than this many seconds from now, and our own
                 computing stops within a few more.
             progress: Show a bar on a terminal, or a line now and then in a log.
@@ -175,7 +175,7 @@ class Sampler:
         with (
             self._run.saving(),
             self._evaluation.opened() as evaluator,
-            as_interrupt(signal.SIGTERM),
+            as_interrupt("SIGTERM"),
         ):
             try:
                 stopped = self._loop(evaluator, budget, deadline, display, callback)
@@ -210,10 +210,8 @@ class Sampler:
         run = self._run
         particles = standing(run.state.phase).particles
         evaluator.control = particles.values[0] if particles else None
-        if run.resumed and run.calls < max_calls:
-            with run.timing_model():
-                run.count_repeats(check_model(run, evaluator.outputs))
-            run.resumed = False
+        if run.calls < max_calls:
+            self._check_model(evaluator)
 
         def on_progress() -> None:
             run.offer()
@@ -233,6 +231,7 @@ class Sampler:
                 continue
             if not (waiting := run.affordable(max_calls)) and not run.outcome.finished.all():
                 return "max_calls"
+            self._check_model(evaluator)
             start = time.monotonic()
             display.show(run.state, run.outcome)
             with run.timing_model():
@@ -241,7 +240,7 @@ class Sampler:
             if not run.state.tally.rounds and run.outcome.finished.all():
                 self._give_notes(forecast(run.setup, (time.monotonic() - start) / max(waiting, 1)))
             if not run.outcome.finished.all():
-                return "max_time" if run.calls < max_calls else "max_calls"
+                return "max_time" if run.calls_left(max_calls) > 0 else "max_calls"
             with listening(on_pulse):
                 run.absorb()
             display.show(run.state)
@@ -249,6 +248,14 @@ class Sampler:
             if callback is not None and callback(status_of(run.state)) in (True,):
                 return "its callback"
         return ""
+
+    def _check_model(self, evaluator: Evaluator) -> None:
+        """Once after resuming, and before any other call."""
+        run = self._run
+        if run.resumed:
+            with run.timing_model():
+                run.count(repeats=check_model(run, evaluator))
+            run.resumed = False
 
     @property
     def done(self) -> bool:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing
+from pathlib import PureWindowsPath
 
 import numpy as np
 import pytest
@@ -13,10 +14,11 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from known import AFFINE, Counted, Linear, assert_identical, quietly, run_script, start_script
 from scipy import stats
+from test_cli import command
 
 import sktorch
 from experiments.safety import kill_repeatedly
-from sktorch._storage import codec
+from sktorch._storage import codec, database, locks
 
 P = Linear()
 
@@ -314,3 +316,61 @@ def test_a_file_system_without_locks_is_named_and_still_works(tmp_path, monkeypa
     """
     run_script(tmp_path, source)
     assert_identical(sktorch.Result.load(tmp_path / "result.db"), quietly(P.sampler()))
+
+
+def unfinished_write(path):
+    """As another node sees it where locks are local: half written, with no lock in sight."""
+    writer = sqlite3.connect(f"{path.as_uri()}?nolock=1", uri=True, isolation_level=None)
+    writer.executescript("PRAGMA cache_size = 1; BEGIN")
+    writer.execute("CREATE TABLE more AS SELECT randomblob(500000) AS bytes")
+    writer.execute("UPDATE documents SET digest = digest || 'x'")
+    writer.execute("INSERT INTO more VALUES (randomblob(500000))")
+    return writer
+
+
+@pytest.mark.parametrize("words", [None, ["status"], ["export"]], ids=str)
+def test_reading_never_touches_a_write_whose_locks_it_cannot_see(path, words):
+    quietly(P.sampler(checkpoint=path), max_calls=100)
+    journal = path.with_name(f"{path.name}-journal")
+    with closing(unfinished_write(path)) as writer:
+        before = path.read_bytes(), journal.read_bytes()
+        if words:
+            assert command(*words, path).exit_code == 0
+        else:
+            assert sktorch.Result.load(path).n_calls == P.sampler(checkpoint=path)._run.calls == 96
+        assert (path.read_bytes(), journal.read_bytes()) == before
+        writer.execute("UPDATE documents SET digest = rtrim(digest, 'x')")
+        writer.execute("COMMIT")
+    assert_identical(quietly(P.sampler(checkpoint=path)), quietly(P.sampler()))
+
+
+def test_a_read_that_a_write_disturbed_is_made_again(path, tmp_path, monkeypatch):
+    quietly(P.sampler(checkpoint=path), max_calls=100)
+    quietly(P.sampler(checkpoint=tmp_path / "later.db"), max_calls=200)
+    later, contents = [(tmp_path / "later.db").read_bytes()], database._contents
+
+    def disturbed(*arguments):
+        if later:
+            path.write_bytes(later.pop())
+        return contents(*arguments)
+
+    monkeypatch.setattr(database, "_contents", disturbed)
+    assert sktorch.Result.load(path).n_calls == 192
+
+
+def test_status_does_not_call_a_run_dead_whose_lock_is_another_machine_s(path, monkeypatch):
+    quietly(P.sampler(checkpoint=path), max_calls=100)
+    lock = path.with_name(f"{path.name}-lock")
+    with locks.locked(path):
+        assert locks.is_in_use(path)
+        left_behind = lock.read_bytes()
+    lock.write_bytes(left_behind)
+    assert "Not running" in command("status", path).output
+    monkeypatch.setattr("socket.gethostname", lambda: "another node")
+    assert "may be running" in command("status", path).output
+
+
+def test_a_windows_share_is_no_uri_authority():
+    uri = database.uri_of(PureWindowsPath(r"\\server\share\my run.db"))
+    assert uri == "file:////server/share/my%20run.db"
+    assert database.uri_of(PureWindowsPath(r"C:\runs\a.db")) == "file:///C:/runs/a.db"

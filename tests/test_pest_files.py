@@ -98,7 +98,7 @@ def test_every_instruction_reads_what_was_written(folder, rows):
         ("l2 !y!", "*******"),
         ("l2 !y!", "1_000"),
         ("l2 !y!", ""),
-        ("l2 ~,~ !y!", "1,,3"),
+        ("l2 ~,~ !y!", "1,,"),
         ("l2 [y]1:5", "12 34"),
         ("l2 (y)3:4", "1    2"),
         ("l2 w w !y!", "1 2"),

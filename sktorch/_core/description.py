@@ -1,10 +1,11 @@
 """What a result needs to know of its problem, with no reference to the model."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import interpolate, special
 
 from sktorch._problem import layout
 from sktorch._problem.captions import Captions
@@ -15,6 +16,10 @@ from sktorch._types import Array, Plain, Rng
 
 _PRIOR_DRAWS = 2000
 _LISTED = 100  # parameters of one group; more are shown as one
+#: The 16%, 50% and 84% points of a standard normal.
+MIDDLE_SCORES = special.ndtri([0.16, 0.5, 0.84])
+_TABLE_SCORES = np.linspace(-8, 8, 33)
+_MOST_TABULATED = 2000  # parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +27,11 @@ class Field:
     name: str
     columns: Array
     places: Array | None  #: (len(columns), k)
+
+
+def folded(fields: list[Field]) -> Array:
+    """The columns of all their values."""
+    return np.concatenate([np.zeros(0, int), *(one.columns for one in fields)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +57,22 @@ class Description:
     censored: Array | None = None  #: (size,), -1 or 1 where a datum is only a limit
     captions: Captions = field(default_factory=Captions)
     fields: list[Field] = field(default_factory=list)
+    dropped: Array | None = None  #: the data that screening has left out, once it has been done
+    #: The prior's quantiles at ``_TABLE_SCORES``, (33, k), for the k parameters outside fields.
+    prior_table: Array | None = None
 
     @staticmethod
     def of(problem: Problem, rng: Rng) -> "Description":
         prior = problem.prior
         n = min(_PRIOR_DRAWS, max(problem.space.affordable(5 * _PRIOR_DRAWS) // 5, 32))
         draws = prior.sample(n, seed=int(rng.integers(2**32)))
+        fields = [
+            Field(group.name, group.values, group.places)
+            for group in problem.space.groups
+            if group.places is not None or len(group.values) > _LISTED
+        ]
+        listed = np.delete(np.arange(prior.dim), folded(fields))
+        table = problem.space.quantiles(draws, _TABLE_SCORES)
         return Description(
             parameters=problem.space.shapes,
             derived={name: list(shape) for name, shape in problem.model.derived.items()},
@@ -60,7 +80,7 @@ class Description:
             noise=problem.known_noise,
             bounds=prior.bounds,
             periodic=problem.space.angles,
-            prior_quantiles=problem.space.quantiles(draws, [0.16, 0.5, 0.84]),
+            prior_quantiles=problem.space.quantiles(draws, MIDDLE_SCORES),
             replicates=problem.keeps_replicates,
             prior_draws=draws,
             whole=problem.space.whole,
@@ -69,13 +89,23 @@ class Description:
             vectorize=problem.model.vectorize,
             censored=problem.censored,
             sets=problem.sets,
+            captions=problem.captions,
             owners=problem.space.owners,
             log_mass_error=problem.space.log_mass_error,
-            fields=[
-                Field(group.name, group.values, group.places)
-                for group in problem.space.groups
-                if group.places is not None or len(group.values) > _LISTED
-            ],
+            fields=fields,
+            prior_table=table[:, listed] if len(listed) <= _MOST_TABULATED else None,
+        )
+
+    def without(self, dropped: Array, problem: Problem) -> "Description":
+        """For the ``problem`` that is left once these data are ``dropped``."""
+        return replace(
+            self,
+            data=problem.data,
+            noise=problem.known_noise,
+            censored=problem.censored,
+            replicates=problem.keeps_replicates,
+            captions=replace(self.captions, pest=problem.captions.pest),
+            dropped=dropped,
         )
 
     @cached_property
@@ -115,3 +145,37 @@ class Description:
             angle = centre + np.angle(phase * np.exp(-1j * centre))
             samples[:, column] = low + period * angle / (2 * np.pi)
         return samples
+
+    @np.errstate(all="ignore")
+    def normal_scores(self, values: Array) -> Array:
+        """Φ⁻¹(F(x)) for ``values`` (n, d), where F is each one's prior CDF. NaN for a fixed one.
+
+        In a field, and in formats before 4, F is taken to be normal on each side of the median.
+        """
+        low, middle, high = self.prior_quantiles
+        scale = np.where(values < middle, middle - low, high - middle)
+        scale = np.where(scale > 0, scale, (high - low) / 2)
+        scores = MIDDLE_SCORES[-1] * (values - middle) / np.where(high > low, scale, np.nan)
+        listed = np.delete(np.arange(len(middle)), folded(self.fields))
+        for k, quantiles in (
+            () if self.prior_table is None else zip(listed, self.prior_table.T, strict=True)
+        ):
+            if high[k] > low[k]:
+                scores[:, k] = _interpolated_scores(quantiles, values[:, k])
+        return scores
+
+
+def _interpolated_scores(quantiles: Array, values: Array) -> Array:
+    """The normal scores of ``values`` (n,), from one parameter's column of the prior's table."""
+    is_known = np.isfinite(quantiles)
+    nodes, which = np.unique(quantiles[is_known], return_inverse=True)
+    # A discrete value holds over a range of scores, and takes their middle.
+    scores = np.bincount(which, _TABLE_SCORES[is_known]) / np.bincount(which)
+    if len(nodes) < 2:
+        return np.full(len(values), np.nan)
+    inner = values.clip(nodes[0], nodes[-1])
+    slopes = np.diff(scores) / np.diff(nodes)
+    beyond = (values - inner) * np.where(values < inner, slopes[0], slopes[-1])
+    # Inverting the quantile function is steadier than fitting a CDF that is steep at a bound.
+    fine = np.linspace(scores[0], scores[-1], 40 * len(nodes))
+    return np.interp(inner, interpolate.PchipInterpolator(scores, nodes)(fine), fine) + beyond

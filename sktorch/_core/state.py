@@ -41,6 +41,7 @@ class Tally:
     drawn: int = 0  #: calls at draws of the prior
     ascents: int = 0  #: local ones, in search of modes
     repeats: int = 0  #: calls to check the model on resuming; apart, so that no decision sees them
+    trials: int = 0  #: calls to try the model before the run, which only ``max_calls`` sees
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,16 +11,16 @@ from scipy.spatial.distance import cdist
 
 from sktorch._core.calls import Calls
 from sktorch._core.ensemble import Ensemble
+from sktorch._core.repeats import find_change
 from sktorch._core.setup import Setup
 from sktorch._core.state import Batch, State
 from sktorch._emulation.phases import Recheck, Rechecked
 from sktorch._errors import ArgumentError, ChangedModelError
-from sktorch._problem.data import datum_name
 from sktorch._problem.space import Frame
 from sktorch._types import Rng
 
 _REPEATS = 3  # for each source
-AGREEMENT, _ROUNDING = 0.02, 1e-4  # in noise levels; and relative, as in a table of five digits
+_ROUNDING = 1e-4  # relative, as earlier calls may come from a table of five digits
 _MOST = 1800  # calls to learn from, which leaves the training set room for new ones
 _COVERING = 1.6  # times the distance from a draw of the prior to the nearest of a first batch
 
@@ -66,19 +66,13 @@ def absorb(setup: Setup, state: State[Recheck], fresh: Ensemble, rng: Rng) -> St
     problem, calls, old = setup.problem, state.phase.calls, state.phase.repeated
     before, now = (batch.outputs[:, problem.columns] for batch in (old, fresh))
     std = problem.typical_noise(old.values[-1:], old.outputs[-1:]).std
-    allowed = AGREEMENT * std + _ROUNDING * np.abs(before) * (problem.data is not None)
-    if not np.all(np.abs(now - before) <= allowed):
-        row, k = np.argwhere(~(np.abs(now - before) <= allowed))[0]
-        what = (
-            "the log-likelihood"
-            if problem.data is None
-            else datum_name(problem.sets, problem.columns[k])
-        )
-        raise ChangedModelError(
-            "The model has changed since the calls in reuse were made, or is stochastic: for "
-            f"{what} it now gives {now[row, k]:.8g}, not {before[row, k]:.8g}, at "
-            f"{problem.model.describe(old.values[row])}. Leave reuse out."
-        )
+    rounding = 0.0 if problem.data is None else _ROUNDING
+    for values, outputs, repeated in zip(old.values, before, now, strict=True):
+        if change := find_change(outputs, repeated, std, rounding):
+            raise ChangedModelError(
+                "The model has changed since the calls in reuse were made, or is stochastic: "
+                f"{change.describe(problem, values)}. Leave reuse out."
+            )
     probes, first = (problem.space.draw(n, state.frame, rng) for n in (128, setup.first_batch_size))
     reach = [cdist(probes, points).min(axis=1).mean() for points in (calls.points, first)]
     covering = len(calls) >= len(first) and reach[0] < _COVERING * reach[1]

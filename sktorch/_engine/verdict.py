@@ -127,7 +127,8 @@ def held(phase: Phase) -> Level | Emulation:
 
 
 def calls_made(state: State[Phase], outcome: Outcome | None) -> int:
-    return state.tally.calls + state.tally.repeats + (outcome.n_calls if outcome else 0)
+    tally = state.tally
+    return tally.calls + tally.repeats + tally.trials + (outcome.n_calls if outcome else 0)
 
 
 def make_record(description: Description, state: State[Phase], outcome: Outcome | None) -> Record:

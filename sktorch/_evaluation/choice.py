@@ -12,8 +12,7 @@ from sktorch._evaluation.evaluator import Evaluator, pool_faults
 from sktorch._evaluation.pools import Pool, borrow, check_pool
 from sktorch._problem.model import Model
 from sktorch._problem.specification import Specification
-from sktorch._programs.command import CommandModel
-from sktorch._programs.folders import FolderModel
+from sktorch._programs.runner import Program
 from sktorch._types import Array
 
 
@@ -22,13 +21,11 @@ class Evaluation:
 
     def __init__(self, model: Model, likelihood: Specification, pool: Any) -> None:
         self._reject, self._timeout = likelihood._reject, likelihood._timeout
-        if isinstance(model.forward, CommandModel):
+        if isinstance(model.forward, Program):
             if model.vectorize:
                 raise ArgumentError("A CommandModel runs one point at a time: drop vectorize=True.")
             forward = model.forward._bound(model, self._timeout)
             model, self._timeout = replace(model, forward=forward), None
-        elif isinstance(model.forward, FolderModel):
-            model, self._timeout = replace(model, forward=model.forward._bound(self._timeout)), None
         if isinstance(pool, numbers.Real):
             pool = check_count("pool", pool, 1)
         elif pool is None:
@@ -61,11 +58,11 @@ class Evaluation:
         finally:
             if pool is not None:
                 pool.close()
-            if isinstance(self._model.forward, FolderModel):
-                self._model.forward._clear()
+            if isinstance(self._model.forward, Program):
+                self._model.forward._folders.clear()
 
 
 def evaluate(model: Model, likelihood: Specification, values: Array) -> Array:
     """The model's outputs at ``values``, outside any run."""
     with Evaluation(model, likelihood, None).opened() as evaluator:
-        return evaluator.outputs(values)
+        return evaluator.outcome(values).outputs

@@ -63,11 +63,11 @@ class Evaluator:
         if job.timed_calls:
             self._seconds_per_call = job.seconds / job.timed_calls
 
-    def outputs(self, values: Array) -> Array:
-        """At ``values`` (n, d), outside any batch."""
+    def outcome(self, values: Array) -> Outcome:
+        """Of calls at ``values`` (n, d), outside any batch."""
         outcome = Outcome.waiting(len(values), self.model.width)
         self.fill(values, outcome, np.inf, lambda: None)
-        return outcome.outputs
+        return outcome
 
     def _still_works(self, job: "_Job", deadline: float) -> bool:
         """Repeat a good call. Raises if that fails too, and is false if time ran out first."""

@@ -17,6 +17,7 @@ from sktorch._evaluation.calls import Reply
 from sktorch._evaluation.pools import Pool
 from sktorch._evaluation.tasks import ModelHandle, SerializedModel, run_task
 from sktorch._problem.model import Model
+from sktorch._programs.guardian import wait_for_end
 from sktorch._types import Array
 
 _THREAD_VARIABLES = (
@@ -43,8 +44,7 @@ def _prepare_worker(parent: int) -> None:
 
 def _follow(parent: int) -> None:
     """A killed parent cannot clean up, so its workers watch for that themselves."""
-    while os.getppid() == parent:
-        time.sleep(0.2)
+    wait_for_end(parent)  # not by ``getppid``, which never changes on Windows
     for child in psutil.Process().children(recursive=True):
         with suppress(psutil.Error):
             child.kill()

@@ -4,7 +4,6 @@ bilby's own priors carry a unit cube to the parameters, so joint and conditional
 """
 
 import datetime
-import signal
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -50,7 +49,7 @@ class Sktorch(Sampler):
     def run_sampler(self) -> Any:
         cube = Cube(self)
         try:
-            with as_interrupt(signal.SIGTERM), as_interrupt(signal.SIGALRM):
+            with as_interrupt("SIGTERM"), as_interrupt("SIGALRM"):
                 found = self._sample(cube)
         except ChangedProblemError as error:
             raise ChangedProblemError(error.change, _WAYS_ON) from None

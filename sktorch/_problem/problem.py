@@ -39,6 +39,7 @@ class Problem:
         self.log_jacobian, self.computed = likelihood._log_jacobian, likelihood._computed
         self.sources, self.censored = likelihood._sources, likelihood._censored
         self.files, self.captions = likelihood._files, likelihood._captions
+        self.screening = likelihood._screening
         if clash := set(self.model.derived) & set(self.model.parameters):
             raise ArgumentError(f"derived uses the parameter name {clash.pop()!r}.")
         self.noise: Noise | Levels | Covariances | SetDistributions | OneSided | None

@@ -22,6 +22,7 @@ from sktorch._types import Array, Rng
 _NUDGE = 1e-6
 _ENOUGH_ALLOWED, _FEWEST_ALLOWED, _MOST_DRAWS = 20_000, 50, 200_000
 _AT_ONCE = 20_000_000  # floats, of draws that only describe the prior
+_FEWEST_BEYOND = 5  # draws beyond a quantile, for it to be estimated
 _GATHERED = 0.3  # the resultant length at which angles have a mean direction to speak of
 _OFF_CENTRE = 0.1  # of a full circle; a smaller rotation is not worth the refitting
 
@@ -94,14 +95,20 @@ class Space:
         """So many draws, or fewer of many parameters."""
         return min(n, _AT_ONCE // len(self.names))
 
-    def quantiles(self, draws: Array, levels: list[float]) -> Array:
-        """Of the values: exact where a block knows them, and otherwise those of ``draws``."""
-        parts, z = [], special.ndtri(levels)[:, None]
+    def quantiles(self, draws: Array, scores: Array) -> Array:
+        """Of the values, at the levels that have these normal ``scores``, (len(scores), d).
+
+        They are exact where a block knows them. Otherwise they are those of ``draws``, and NaN
+        further out than those reach.
+        """
+        parts, levels = [], special.ndtr(scores)
+        is_reached = len(draws) * special.ndtr(-np.abs(scores)) >= _FEWEST_BEYOND
         for block, _, own in self._blocks:
             if hasattr(block, "marginal") and self._constraint is None:
-                parts.append(block.marginal(np.repeat(z, len(block.bounds), axis=1)))
+                parts.append(block.marginal(np.repeat(scores[:, None], len(block.bounds), axis=1)))
             else:
-                parts.append(np.nanquantile(draws[:, own], levels, axis=0))
+                found = np.nanquantile(draws[:, own], levels, axis=0)
+                parts.append(np.where(is_reached[:, None], found, np.nan))
         return np.hstack(parts)
 
     def _find_angles(self, periodic: Any) -> Array:

@@ -1,6 +1,7 @@
 """What a likelihood states, apart from any prior. The public ``Likelihood`` fills it in."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,16 @@ from sktorch._problem.noise import Noise
 from sktorch._problem.noise_choice import Choices
 from sktorch._problem.weighted import OneSided, ScaledLevels
 from sktorch._types import Array
+
+
+@dataclass(frozen=True)
+class Screening:
+    """Leaves out the data that conflict with the prior, as a PEST problem may ask."""
+
+    #: From the outputs (n, size) at draws of the prior to the places of those data.
+    conflicts: Callable[[Array], Array]
+    #: From such places to the same likelihood without them.
+    without: Callable[[Array], "Specification"]
 
 
 class Specification:
@@ -25,6 +36,7 @@ class Specification:
     _noise: Choices
     _known_noise: Noise | None
     _built_noise: ScaledLevels | OneSided | None = None  #: by an importer, in place of ``_noise``
+    _screening: Screening | None = None
     _log_jacobian: float  #: of a transformation that the data have been through
     _sources: dict[str, Path]  #: the files that define the model, by the names that users know
     _files: dict[str, Path]  #: further ones, which a report lists

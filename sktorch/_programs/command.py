@@ -1,12 +1,10 @@
 """An external program as a forward model."""
 
-import copy
 import math
 import os
 import shutil
-import tempfile
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,27 +14,26 @@ from sktorch._errors import (
     ArgumentError,
     ArgumentTypeError,
     MachineryError,
-    ModelError,
     ModelOutputError,
     check_between,
     check_count,
 )
 from sktorch._problem import layout
 from sktorch._problem.data import DataSet
-from sktorch._problem.labels import Axis, Labelled, Matching
+from sktorch._problem.labels import Axis, Labelled
 from sktorch._problem.model import Model
 from sktorch._programs import processes
 from sktorch._programs.decoding import read_text
+from sktorch._programs.folders import FolderPerCall
 from sktorch._programs.reader import Reader
+from sktorch._programs.runner import Program
 from sktorch._programs.templates import Values, fill, mentions, read_template
 
-_STDERR_SHOWN = 2000  # bytes
-_FULL = 65536  # bytes free, below which a failed call is put down to the disk
 PathLike = str | os.PathLike[str]
 Columns = int | str | Sequence[int | str] | None
 
 
-class CommandModel:
+class CommandModel(Program):
     """A forward model that runs a program, without a shell, in a fresh folder for each call.
 
     In ``command`` and ``template``, ``{{name}}`` stands for a parameter in full precision,
@@ -100,17 +97,23 @@ class CommandModel:
             for key in self._outputs
         }
         self._files = [_existing(f) for f in ([files] if isinstance(files, str | Path) else files)]
-        self._timeout = np.inf if timeout is None else check_between("timeout", timeout, 0)
-        self._max_bytes = check_count("max_output_bytes", max_output_bytes, 1)
-        self._workdir = None if workdir is None else Path(workdir).absolute()
+        places = [(Path(file.name), file) for file in self._files]
+        super().__init__(
+            FolderPerCall(places, None if workdir is None else Path(workdir).absolute()),
+            np.inf if timeout is None else check_between("timeout", timeout, 0),
+            check_count("max_output_bytes", max_output_bytes, 1),
+        )
         self._shapes: layout.Shapes | None = None
         self._integers: tuple[int, ...] = ()
         self._expected: dict[str, int] = {}
-        #: Further places, within the call's folder, for some of those files.
-        self._places: dict[Path, Path] = {}
         self._sets: dict[str, DataSet] = {}  # those whose rows have labels, by their output
         templates = template.values() if isinstance(template, Mapping) else _listed(template) or ()
         self._templates = [_existing(one) for one in templates]
+
+    def _also_copy(self, places: list[tuple[Path, Path]]) -> None:
+        """Give some of the files a second place within the call's folder."""
+        assert isinstance(self._folders, FolderPerCall)
+        self._folders = replace(self._folders, files=self._folders.files + places)
 
     def _sources(self) -> dict[str, Path]:
         """The files that define the model: the program, a script that it runs, and its inputs."""
@@ -125,19 +128,20 @@ class CommandModel:
 
     def _for_parameters(self, model: Model) -> Self:
         """A copy that knows the parameters' names."""
-        bound = copy.copy(self)
+        bound = super()._for_parameters(model)
         bound._shapes, bound._integers = model.parameters, model.integers
+        zeros = np.zeros(layout.width(model.parameters))
         try:  # an unknown name, or a field too narrow for anything, fails now
-            bound._filled(np.zeros(layout.width(model.parameters)))
+            bound._input_files(zeros)
+            next(bound._commands(zeros, Path()))
         except MachineryError as error:
             raise ArgumentError(str(error)) from None
         return bound
 
     def _bound(self, model: Model, timeout: float | None) -> Self:
         """A copy that knows the form of the data too."""
-        bound = self._for_parameters(model)
+        bound = super()._bound(model, timeout)
         sizes = {str(part.name): part.size for part in model.data.sets}
-        bound._timeout = min(self._timeout, timeout or np.inf)
         if (
             self._reader is None
             and (self._named or model.data.named)
@@ -172,34 +176,8 @@ class CommandModel:
         texts = [*self._command[1:], *map(str, self._inputs.values())]
         return [name for name in model.parameters if not any(mentions(t, name) for t in texts)]
 
-    def __call__(self, parameters: Any) -> Any:
-        """Run the program for one vector of parameters, or one dict of them by name."""
-        command, contents = self._filled(parameters)
-        try:
-            if self._workdir is not None:
-                self._workdir.mkdir(parents=True, exist_ok=True)
-            folder = Path(tempfile.mkdtemp(prefix="sktorch-", dir=self._workdir))
-        except OSError as error:
-            raise MachineryError(f"No folder could be made for the call: {error}") from error
-        try:
-            self._furnish(folder, contents)
-            processes.run(
-                command, folder, self._env, self._timeout, lambda: self._check_sizes(folder)
-            )
-            results = {key: self._read(key, folder / file) for key, file in self._outputs.items()}
-        except Exception as error:
-            raise explained(error, folder) from error
-        except BaseException:
-            shutil.rmtree(folder, ignore_errors=True)
-            raise
-        shutil.rmtree(folder, ignore_errors=True)
-        if self._named:
-            return results
-        parts = list(results.values())
-        return parts[0] if len(parts) == 1 else np.concatenate([np.ravel(part) for part in parts])
-
-    def _filled(self, parameters: Any) -> tuple[list[str], dict[Path, str]]:
-        """The command, and the content of each input file."""
+    def _values(self, parameters: Any) -> tuple[Values, list[float | int]]:
+        """The parameters by each name that a placeholder may use, and as one flat list."""
         if not isinstance(parameters, Mapping):
             vector = np.asarray(parameters, float)
             shapes = self._shapes or {f"x{k}": () for k in range(len(vector))}
@@ -215,41 +193,36 @@ class CommandModel:
                 for name, end in zip(shapes, ends, strict=True)
             },
         }
+        return values, numbers
+
+    def _input_files(self, parameters: Any) -> dict[Path, bytes]:
+        values, numbers = self._values(parameters)
         plain = "".join(f"{number!r}\n" for number in numbers)
-        contents = {
-            file: plain if text is None else fill(text, values)
+        return {
+            file: (plain if text is None else fill(text, values)).encode("utf-8", "surrogateescape")
             for file, text in self._inputs.items()
         }
-        return [self._command[0], *(fill(word, values) for word in self._command[1:])], contents
 
-    def _furnish(self, folder: Path, contents: dict[Path, str]) -> None:
-        try:
-            for place, source in [*((Path(f.name), f) for f in self._files), *self._places.items()]:
-                (folder / place).parent.mkdir(parents=True, exist_ok=True)
-                if source.is_dir():
-                    shutil.copytree(source, folder / place, dirs_exist_ok=True)
-                else:
-                    shutil.copy(source, folder / place)
-            for file in self._outputs.values():
-                (folder / file).unlink(missing_ok=True)  # a copied one would pass for a result
-            for file, content in contents.items():
-                (folder / file).parent.mkdir(parents=True, exist_ok=True)
-                (folder / file).write_bytes(content.encode("utf-8", "surrogateescape"))
-        except OSError as error:
-            raise MachineryError(f"The call's files could not be written: {error}") from error
+    def _commands(self, parameters: Any, folder: Path) -> Iterator[processes.Command]:
+        program, *words = self._command
+        if any("{{" in word for word in words):
+            values = self._values(parameters)[0]
+            words = [fill(word, values) for word in words]
+        yield processes.Command([program, *words], program, self._env)
 
-    def _check_sizes(self, folder: Path) -> None:
-        for path in (folder / file for file in self._outputs.values()):
-            with suppress(FileNotFoundError):
-                if path.stat().st_size > self._max_bytes:
-                    raise ModelOutputError(
-                        f"{path} is larger than max_output_bytes={self._max_bytes}."
-                    )
+    def _output_files(self, folder: Path) -> list[Path]:
+        return [folder / file for file in self._outputs.values()]
 
-    def _read(self, key: str, path: Path) -> Any:
+    def _read(self, folder: Path) -> Any:
+        results = {key: self._read_file(key, folder / file) for key, file in self._outputs.items()}
+        if self._named:
+            return results
+        parts = list(results.values())
+        return parts[0] if len(parts) == 1 else np.concatenate([np.ravel(part) for part in parts])
+
+    def _read_file(self, key: str, path: Path) -> Any:
         if not path.exists():
             raise ModelOutputError(f"{self._command[0]} did not write {self._outputs[key]}.")
-        self._check_sizes(path.parents[len(self._outputs[key].parts) - 1])
         if self._reader is not None:
             return self._reader(path)
         reader, text, part = self._readers[key], read_text(path), self._sets.get(key)
@@ -262,7 +235,7 @@ class CommandModel:
             raise ModelOutputError(f"{path} has no column {axis.name!r} to interpolate along.")
         if labels is None:
             return numbers
-        rows = Axis(axis.name, labels, True, matching and Matching(matching.interpolate))
+        rows = Axis(axis.name, labels, True)
         if numbers.size != len(labels) * width:  # a scenario may ask for other columns
             columns = Axis("column", list(reader.columns or ()))
             return Labelled(numbers.reshape(len(labels), -1), [rows, columns])
@@ -293,20 +266,6 @@ def _inputs(files: Any, templates: Any) -> dict[Path, str | None]:
     }
 
 
-def explained(error: Exception, folder: Path, kept: bool = True) -> ModelError:
-    kind = type(error) if isinstance(error, ModelError) else ModelError
-    cause = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
-    cause += f"\nThe call's folder is kept: {folder}" * kept + _last_words(folder)
-    with suppress(OSError):
-        if (
-            "No space left on device" in cause
-            or "Disk quota exceeded" in cause
-            or shutil.disk_usage(folder).free < _FULL
-        ):
-            return MachineryError(f"The disk is full. {cause}")
-    return kind(cause)
-
-
 def _resolve(command: Any, search_path: str | None) -> list[str]:
     words = [command] if isinstance(command, str | os.PathLike) else list(command)
     program = shutil.which(words[0], path=search_path) if words else None
@@ -331,13 +290,3 @@ def _existing(name: PathLike) -> Path:
     if not os.path.exists(name):
         raise ArgumentError(f"There is no file {str(name)[:200]!r}.")
     return Path(os.path.abspath(name))
-
-
-def _last_words(folder: Path) -> str:
-    """Many programs complain on standard output."""
-    for file, name in (processes.STDERR, "error"), (processes.STDOUT, "output"):
-        with suppress(OSError), (folder / file).open("rb") as stream:
-            stream.seek(max(0, stream.seek(0, os.SEEK_END) - _STDERR_SHOWN))
-            if text := stream.read().decode(errors="replace").strip():
-                return f"\nIts standard {name} ends:\n{text}"
-    return ""

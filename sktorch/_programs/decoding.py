@@ -12,11 +12,16 @@ _MARKS = [
 ]
 
 
+def is_wide(raw: bytes) -> bool:
+    """Whether these bytes are text in UTF-16 or UTF-32."""
+    return raw.startswith(tuple(mark for mark, _ in _MARKS)) or b"\0" in raw[:2]
+
+
 def read_text(path: Path) -> str:
     """Decode by the byte-order mark, or by where the zero bytes fall, or else as UTF-8."""
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+    if encoding == "utf-8-sig" and is_wide(raw):
         encoding = "utf-16-le" if raw[0] else "utf-16-be"
     try:
         text = raw.decode(encoding)

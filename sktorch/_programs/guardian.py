@@ -30,11 +30,16 @@ def kill_tree(pid: int) -> None:
             os.killpg(pid, 9)
 
 
-def _watch(parent: int, mark: str) -> None:
+def wait_for_end(pid: int) -> None:
+    """Return once that process has ended, whether or not it is a child of this one."""
     with suppress(psutil.Error):
-        process = psutil.Process(parent)
-        while process.is_running() and process.status() != "zombie":
+        process = psutil.Process(pid)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(_INTERVAL)
+
+
+def _watch(parent: int, mark: str) -> None:
+    wait_for_end(parent)
     time.sleep(_INTERVAL)  # for a program that was just being started
     for process in psutil.process_iter():
         with suppress(psutil.Error):

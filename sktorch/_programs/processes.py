@@ -9,6 +9,7 @@ import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from sktorch._errors import MachineryError, ModelError, ModelTimeoutError, WorkerLostError
 from sktorch._programs import guardian
@@ -55,23 +56,22 @@ def scratch_name() -> str:
     return f"sktorch-{_guarded().get(guardian.MARK, '')}-{uuid.uuid4().hex[:12]}"
 
 
-def run(
-    command: list[str],
-    folder: Path,
-    env: Mapping[str, str],
-    timeout: float,
-    check: Callable[[], None],
-    name: str | None = None,
-) -> None:
-    """``check`` is called while it runs, and may raise to end it. Errors call it ``name``."""
-    name = name or command[0]
+class Command(NamedTuple):
+    arguments: list[str] | str  #: or one line as it is, which only Windows takes
+    name: str  #: for errors
+    env: Mapping[str, str]  #: variables to add
+
+
+def run(command: Command, folder: Path, timeout: float, check: Callable[[], None]) -> None:
+    """Run it in ``folder``, and raise if it fails. ``check`` is called meanwhile, and may raise."""
+    name = command.name
     inherited = {key: value for key, value in os.environ.items() if not key.startswith(_LAUNCHER)}
     try:
         with (folder / STDOUT).open("wb") as stdout, (folder / STDERR).open("wb") as stderr:
             process = subprocess.Popen(
-                command,
+                command.arguments,
                 cwd=folder,
-                env=inherited | dict(env) | _guarded(),
+                env=inherited | dict(command.env) | _guarded(),
                 stdin=subprocess.DEVNULL,
                 stdout=stdout,
                 stderr=stderr,

@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from sktorch._core.description import folded
 from sktorch._core.record import Record
 from sktorch._problem import layout
 from sktorch._results import figures, fits, maps, plots, summary
 from sktorch._results.curves import Curves
+from sktorch._results.phi import phi_table
 from sktorch._types import Array
 from sktorch._version import __version__
 
 _ROWS = 60  # of a table; more are behind a click
 _FORECASTS = 12  # rows for each panel
 _PANELS, _FIELDS = 40, 6
+_CORNER = 8  # parameters
 _QUANTILES = ["median", "2.5%", "97.5%", "mean", "std"]
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430 }
@@ -161,6 +164,15 @@ def _forecasts(curves: Curves, wanted: Array, first: Sequence[int] = ()) -> str:
     return f"{_table(['', *_QUANTILES], rows)}<small>{legend}</small>"
 
 
+def _phi(record: Record) -> str:
+    description = record.description
+    observations = description.captions.pest["observations"]
+    header, *rows = phi_table(observations, description.censored, record.predictions)
+    legend = "By the control file's weights: the mean and spread over the samples."
+    legend += " The outputs are the emulator's." * (not record.exact)
+    return f"{_table(['', *header[1:]], rows)}<small>{legend}</small>"
+
+
 def _fields(record: Record) -> str:
     """Those that the data narrowed most."""
     width, fields = summary.against_prior(record)[1], record.description.fields
@@ -170,25 +182,33 @@ def _fields(record: Record) -> str:
     return "".join(images) + more * (len(fields) > _FIELDS)
 
 
+def _left_out(record: Record, columns: list[int]) -> str:
+    """A figure's caption, if it lacks these parameters."""
+    if not columns:
+        return ""
+    names = summary.listed([record.description.labels[k] for k in columns], _ROWS)
+    caption = f"The parameters that the data narrowed most. Left out: {names}."
+    return f"<small>{escape(caption)}</small>"
+
+
 def _posterior(record: Record) -> dict[str, str]:
     description, samples = record.description, record.samples
     free = np.ptp(description.bounds, axis=1) > 0
     free &= [
         not description.captions.priors.get(e, "").startswith("tied") for e in description.entries
     ]
-    free[summary.folded(description.fields)] = False
+    free[folded(description.fields)] = False
     sections = {"Fields": _fields(record)} if description.fields else {}
     if not free.any():
         return sections
     # With too many to show, those that the data narrowed most.
     telling = [k for k in np.argsort(summary.against_prior(record)[1], kind="stable") if free[k]]
     figure = plots.marginals(description, description.unwrapped(samples), sorted(telling[:12]))
-    chosen = "<small>The parameters that the data narrowed most.</small>"
-    sections["Prior and posterior"] = _image(figure, "Marginals") + chosen * (len(telling) > 12)
+    sections["Prior and posterior"] = _image(figure, "Marginals") + _left_out(record, telling[12:])
     if len(samples) > 8 and len(telling) > 1:
-        shown = {description.names[k]: samples[:, k] for k in sorted(telling[:5])}
-        figure = figures.corner(record, shown, {})
-        sections["Correlations"] = _image(figure, "Corner plot") + chosen * (len(telling) > 5)
+        shown = {description.names[k]: samples[:, k] for k in sorted(telling[:_CORNER])}
+        figure = _image(figures.corner(record, shown, {}), "Corner plot")
+        sections["Correlations"] = figure + _left_out(record, telling[_CORNER:])
     return sections
 
 
@@ -199,6 +219,8 @@ def page(record: Record, scenarios: Mapping[str, Curves]) -> str:
         if description.data is not None:
             curves, gaps = Curves.of(record), np.isnan(description.data).ravel()
             sections["Fit and residuals"] = _panels(curves, figures.observed(record))
+            if description.captions.pest:
+                sections["Phi by group"] = _phi(record)
             sections |= (
                 {"Forecasts": _forecasts(curves, gaps, description.captions.forecasts)}
                 if gaps.any()

@@ -134,23 +134,18 @@ class Result:
             vectorize: Likewise.
             progress: Show a bar on a terminal.
         """
-        sets, rows = self._predicted(function, n, pool, checkpoint, named, vectorize, progress)
+        if not callable(function):
+            raise ArgumentTypeError(f"The model must be callable, got {type(function).__name__}.")
+        scenario = prediction.Scenario(function, named, vectorize)
+        sets, rows = self._predicted(scenario, n, pool, checkpoint, progress)
         parts = split(sets, rows)
         return parts.get(None, parts)
 
     def _predicted(
-        self,
-        function: Any,
-        n: int,
-        pool: Any,
-        checkpoint: Any,
-        named: bool | None = None,
-        vectorize: bool | None = None,
-        progress: bool = True,
+        self, scenario: prediction.Scenario, n: int, pool: Any, checkpoint: Any, progress: bool
     ) -> tuple[list[Plain], Array]:
+        """The form of the scenario's outputs, and their rows (n, width)."""
         self._require_samples()
-        if not callable(function):
-            raise ArgumentTypeError(f"The model must be callable, got {type(function).__name__}.")
         if self.verdict == "not converged":
             message = "This run has not converged, so its predictions may be wrong."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -159,17 +154,17 @@ class Result:
             np.random.default_rng(0).permutation(len(self.samples)),
         )
         model = Model(
-            function,
+            scenario.forward,
             own.parameters,
             DataLayout([]),
             {},
-            own.vectorize if vectorize is None else vectorize,
-            own.named if named is None else named,
+            own.vectorize if scenario.vectorize is None else scenario.vectorize,
+            own.named if scenario.named is None else scenario.named,
             () if own.whole is None else tuple(np.flatnonzero(own.whole).tolist()),
         )
         values = self.samples[np.resize(order, check_count("n", n, 1))]
         path = None if checkpoint is None else Path(checkpoint)
-        return prediction.predict(model, values, pool, path, progress)
+        return prediction.predict(scenario, model, values, pool, path, progress)
 
     @own_arithmetic
     def summary(self, *, max_rows: int | None = 20) -> str:
@@ -182,21 +177,26 @@ class Result:
 
         Args:
             names: Parameters, blocks, entries such as ``"modes[3]"``, or derived quantities. By
-                default up to eight parameters, taken from every name in turn.
+                default up to eight parameters, from every name in turn; a note names the rest.
             options: Passed on to ``corner.corner``, such as ``truths`` or ``labels``.
         """
         self._require_samples()
-        description = self._record.description
+        description, left_out = self._record.description, []
         if names is None:
             free = np.ptp(description.bounds, axis=1) > 0
             shown = layout.representatives(description.parameters, 8 + np.sum(~free).item())
             names = [self.names[k] for k in shown if free[k]][:8]
+            left_out = [name for name in np.compress(free, self.names) if name not in names]
         chosen = {name: self[name] for name in ([names] if isinstance(names, str) else names)}
         if (count := sum(array[0].size for array in chosen.values())) > _MAX_PANELS:
             raise ArgumentError(
                 f"{count:,} parameters are too many for a corner plot: use plot_field."
             )
-        return figures.corner(self._record, chosen, options)
+        figure = figures.corner(self._record, chosen, options)
+        if left_out:
+            note = plots.as_text(f"Left out: {summary.listed(left_out)}")
+            figure.text(0.98, 0.98, note, ha="right", va="top")
+        return figure
 
     @own_arithmetic
     def plot_predictive(self, x: Any = None) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sktorch._core.description import Field
+from sktorch._core.description import MIDDLE_SCORES, Field, folded
 from sktorch._core.record import Record
 from sktorch._core.setup import most_searched
 from sktorch._diagnostics.predictive import misfits
@@ -19,7 +19,7 @@ _NARROWED, _SHIFTED = 0.8, 0.5  # beyond what chance does to a few hundred sampl
 _TOUCHING = 0.1  # a half-normal gives 0.05, and a normal two spreads from its bound 0.16
 _LISTED = 6
 HEADER = ["", "mean", "std", "2.5%", "97.5%", "ESS", "shift", "width"]
-LEGEND = "shift: of the median from the prior's, in prior widths. width: as a share of the prior's."
+LEGEND = "shift, width: of the posterior, on the scale on which the prior is a standard normal."
 FIELDS = "A row of many values gives their average. Its shift is a root mean square."
 
 
@@ -120,9 +120,9 @@ def unlearned(record: Record) -> list[str]:
     names = [datum_name(description.data_sets, k) for k in gaps.tolist()]
     values = np.hstack([[], *(np.ravel(array[0]) for array in record.derived.values())])
     names += np.array(layout.labels(description.derived), str)[np.isnan(values)].tolist()
-    return [
-        f"The emulator could not learn these, which are NaN: {_listed(np.array(names))}"
-    ] * bool(names)
+    return [f"The emulator could not learn these, which are NaN: {listed(np.array(names))}"] * bool(
+        names
+    )
 
 
 def _origins(record: Record) -> list[str]:
@@ -135,11 +135,8 @@ def _origins(record: Record) -> list[str]:
 
 def against_prior(record: Record) -> tuple[Array, Array]:
     """Each parameter's shift and width, as the legend defines them. NaN for a fixed one."""
-    description = record.description
-    low, middle, high = record.quantiles
-    prior_low, prior_middle, prior_high = description.prior_quantiles
-    scale = np.where(prior_high > prior_low, prior_high - prior_low, np.nan)
-    return (middle - prior_middle) / (scale / 2), (high - low) / scale
+    low, middle, high = record.description.normal_scores(record.quantiles)
+    return middle, (high - low) / np.ptp(MIDDLE_SCORES)
 
 
 def findings(record: Record) -> list[str]:
@@ -154,7 +151,7 @@ def findings(record: Record) -> list[str]:
         names[one.columns[0]], shift[one.columns[1:]], width[one.columns[1:]] = one.name, 0, np.nan
     informed = (width < _NARROWED) | (np.abs(shift) > _SHIFTED)
     lines = [
-        f"{title} by the data: {_listed(names[chosen])}"
+        f"{title} by the data: {listed(names[chosen])}"
         for title, chosen in (
             ("Informed", informed),
             ("Not informed", ~informed & np.isfinite(width)),
@@ -203,12 +200,13 @@ def piled(record: Record) -> list[str]:
                 if np.mean(distances < beside) > 0.15 and near < _TOUCHING * middle:
                     found.append(f"{description.labels[k]} ({side}, {bound:g})")
     advice = "If a bound is no true limit, widen the prior."
-    return [f"Piled against a bound: {_listed(np.array(found))}. {advice}"] * bool(found)
+    return [f"Piled against a bound: {listed(np.array(found))}. {advice}"] * bool(found)
 
 
-def _listed(names: Array) -> str:
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
+def listed(names: Any, most: int = _LISTED) -> str:
+    """The first few names, and a count of the rest."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def searched(record: Record) -> list[str]:
@@ -225,10 +223,6 @@ def searched(record: Record) -> list[str]:
         f"Search: {drawn:,} draws of the prior and {ascents} ascents; a mode under "
         f"{100 * share:.2g}% of the prior may be missed"
     ]
-
-
-def folded(fields: list[Field]) -> Array:
-    return np.concatenate([np.zeros(0, int), *(one.columns for one in fields)])
 
 
 def rows_of(record: Record, fields: list[Field]) -> list[tuple[str, Array]]:
@@ -266,14 +260,19 @@ def _table(record: Record, derived: dict[str, Array], max_rows: int | None) -> l
         cells.append(
             [label, *_estimates(typical(samples, own)), f"{ess:.0f}" if ess > 0 else "-", *moved]
         )
-    sizes = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = [
-        "  ".join([row[0].ljust(sizes[0]), *map(str.rjust, row[1:], sizes[1:])]).rstrip()
-        for row in cells
-    ]
+    lines = aligned(cells)
     if hidden := len(rows) + len(others) - len(shown):
         lines.append(f"... and {hidden} more: see summary(max_rows=None)")
     return lines + [FIELDS] * bool(fields)
+
+
+def aligned(cells: list[list[str]]) -> list[str]:
+    """A table's rows as lines, with the first column to the left and the others to the right."""
+    sizes = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join([row[0].ljust(sizes[0]), *map(str.rjust, row[1:], sizes[1:])]).rstrip()
+        for row in cells
+    ]
 
 
 def _estimates(column: Array) -> list[str]:

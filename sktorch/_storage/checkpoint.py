@@ -1,12 +1,11 @@
 """A run on disk: what problem it is, its state, and the outputs so far for its pending batch."""
 
 import itertools
-import sqlite3
 import time
 import uuid
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,10 @@ from sktorch._core.description import Description
 from sktorch._core.outcome import Failure, Outcome
 from sktorch._core.state import State
 from sktorch._errors import CheckpointError, SktorchWarning
+from sktorch._own_files import APPLICATION_ID, application_id
 from sktorch._storage import database
 from sktorch._storage.codec import Encoder
+from sktorch._storage.locks import locked
 from sktorch._types import Array, Plain
 
 _INTERVAL = 0.9  # seconds between commits for a fast model, leaving a tenth for the write
@@ -75,6 +76,7 @@ class Checkpoint:
         self._encoder, self._name = Encoder(), uuid.uuid4().hex
         self._last_writer: str | None = None
         self._saved: _OnDisk | None = None
+        self._signature: Plain = {}
         self._due = 0.0
         if not database.has_locks(self.path.parent):
             warnings.warn(
@@ -90,44 +92,18 @@ class Checkpoint:
             return None
         saved = saved_run(documents, self.path)
         self._last_writer, self._saved = documents["writer"], _OnDisk.of(saved.state, saved.outcome)
+        self._signature = saved.signature
         return saved
 
     def create(self, description: Description, signature: Plain, state: State) -> None:
-        with self.locked():
+        with locked(self.path):
             if self.path.exists() and database.read(self.path):
                 raise self._overtaken()
             with database.replacing(self.path) as transaction:
                 transaction.put("writer", self._name)
                 transaction.put("problem", {"description": description, "signature": signature})
                 transaction.put("state", state, self._encoder)
-        self._saved = _OnDisk.of(state, None)
-
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep other samplers out, with SQLite's lock on an empty file beside the checkpoint.
-
-        The system releases it however this process ends, and readers never wait for it.
-        """
-        lock = self.path.with_name(f"{self.path.name}-lock")
-        try:
-            connection = database.connect(lock, "rwc", wait=0.2)
-        except sqlite3.Error as error:
-            raise database.unwritable(self.path, error) from error
-        with closing(connection):
-            try:
-                connection.execute("PRAGMA journal_mode = OFF")
-                connection.execute("BEGIN EXCLUSIVE")
-            except sqlite3.Error as error:
-                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
-                    raise database.unwritable(self.path, error) from error
-                raise CheckpointError(
-                    f"{self.path} is in use by another running sampler."
-                ) from None
-            try:
-                yield
-            finally:
-                with suppress(OSError):
-                    lock.unlink()
+        self._saved, self._signature = _OnDisk.of(state, None), signature
 
     @contextmanager
     def _writing(self) -> Iterator[database.Transaction]:
@@ -147,6 +123,11 @@ class Checkpoint:
         """Find out now, rather than after costly calls, whether the file can be written."""
         with self._writing():
             pass
+
+    def describe(self, description: Description) -> None:
+        """Replace the description of the problem, and keep its signature."""
+        with self._writing() as transaction:
+            transaction.put("problem", {"description": description, "signature": self._signature})
 
     def offer(self, state: State, outcome: Outcome | None) -> None:
         """Save at once after a slow call, and otherwise about once a second."""
@@ -173,24 +154,13 @@ class Checkpoint:
         self._saved, self._due = now, start + _INTERVAL
 
 
-def is_in_use(path: Path) -> bool | None:
-    """Whether a sampler holds this checkpoint now. None where the file system cannot tell."""
-    lock = Path(f"{path.resolve()}-lock")
-    if not lock.exists():
-        return False
-    try:
-        with closing(database.connect(lock, "ro", wait=0)) as connection:
-            connection.execute("SELECT 1 FROM sqlite_master")
-    except sqlite3.Error as error:
-        return True if error.sqlite_errorcode == sqlite3.SQLITE_BUSY else None
-    return False if database.has_locks(lock.parent) else None
-
-
 def set_aside(path: Path) -> Path:
     """Rename a checkpoint that no run is using, with the journal of an interrupted write."""
     names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
     free = next(name for name in names if not name.exists())
-    with Checkpoint(path).locked():
+    if application_id(path) not in (None, APPLICATION_ID):
+        raise CheckpointError(f"{path} is another program's database. Give another --checkpoint.")
+    with locked(path):
         with suppress(FileNotFoundError):
             Path(f"{path}-journal").rename(f"{free}-journal")
         return path.rename(free)

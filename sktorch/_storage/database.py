@@ -1,32 +1,41 @@
 """Named documents in one SQLite file, with checksums and a format version.
 
 The file is in rollback-journal mode, since cluster file systems cannot do WAL. A write is one
-transaction, so a kill or a full disk leaves the file as it was before.
+transaction, so a kill or a full disk leaves the file as it was before. Reading never writes:
+on another node a reader may not see the writer's locks, and would undo its work.
 """
 
 import shutil
 import sqlite3
 import sys
 import tempfile
+import time
 import uuid
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 from sktorch._errors import CheckpointError
+from sktorch._own_files import APPLICATION_ID
 from sktorch._storage import schema, version1, version2
 from sktorch._storage.codec import Encoder, array_bytes, decode, digest
 
-FORMAT_VERSION = 3
-_RECORDS: dict[int, Any] = {1: version1.RECORDS, 2: version2.RECORDS, 3: schema.RECORDS}
-_APPLICATION_ID = 0x736B7463  # "sktc"
+FORMAT_VERSION = 4
+_RECORDS: dict[int, Any] = {
+    1: version1.RECORDS,
+    2: version2.RECORDS,
+    3: schema.RECORDS,  # it only lacks some fields, which take their defaults
+    4: schema.RECORDS,
+}
 _PIECE = 2**26  # bytes; SQLite limits the size of one value
 _WAIT = 120.0  # seconds, for a reader or writer to finish
+_TRIES, _PAUSE = 50, 0.1  # at reading a file that keeps changing; seconds between them
 _SCHEMA = (
-    f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT_VERSION}",
     "CREATE TABLE documents (name TEXT PRIMARY KEY, json TEXT NOT NULL, digest TEXT NOT NULL)",
     "CREATE TABLE arrays (document TEXT, digest TEXT, piece INTEGER, npy BLOB NOT NULL,"
@@ -53,19 +62,6 @@ def _journal(path: Path) -> Path:
     return path.with_name(f"{path.name}-journal")
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[sqlite3.Connection]:
-    """Without locks, a reader would undo a live writer's work, so it reads a copy."""
-    with ExitStack() as stack:
-        if not has_locks(path.parent):
-            copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "copy.db"
-            shutil.copyfile(path, copy)
-            with suppress(FileNotFoundError):
-                shutil.copyfile(_journal(path), _journal(copy))
-            path = copy
-        yield stack.enter_context(closing(connect(path, "rw")))  # "rw" can undo a cut-off write
-
-
 def _lock_trouble(path: Path, error: BaseException) -> CheckpointError | None:
     name = getattr(error, "sqlite_errorname", "")
     if not ("LOCK" in name or name in ("SQLITE_BUSY", "SQLITE_PROTOCOL")):
@@ -76,8 +72,14 @@ def _lock_trouble(path: Path, error: BaseException) -> CheckpointError | None:
     )
 
 
+def uri_of(path: PurePath) -> str:
+    """An absolute path as SQLite takes it. A Windows share's server must not be the authority."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
+
+
 def connect(path: Path, mode: str, wait: float = _WAIT) -> sqlite3.Connection:
-    uri = f"{path.absolute().as_uri()}?mode={mode}" + "&nolock=1" * (not has_locks(path.parent))
+    uri = f"{uri_of(path.absolute())}?mode={mode}" + "&nolock=1" * (not has_locks(path.parent))
     return sqlite3.connect(uri, uri=True, timeout=wait, isolation_level=None)
 
 
@@ -86,7 +88,7 @@ def _version(connection: sqlite3.Connection, path: Path) -> int:
     application = connection.execute("PRAGMA application_id").fetchone()[0]
     if not application and not connection.execute("SELECT 1 FROM sqlite_master").fetchone():
         return 0
-    if application != _APPLICATION_ID:
+    if application != APPLICATION_ID:
         raise CheckpointError(f"{path} is a database, but not one written by sktorch.")
     version = connection.execute("PRAGMA user_version").fetchone()[0]
     if version not in _RECORDS:
@@ -97,26 +99,98 @@ def _version(connection: sqlite3.Connection, path: Path) -> int:
     return int(version)
 
 
+@dataclass(frozen=True, eq=False)
+class _Contents:
+    """A file's rows, verified but not yet decoded."""
+
+    version: int
+    texts: dict[str, str]  #: each document's JSON, by its name
+    arrays: dict[str, bytes]  #: by digest
+
+    def documents(self) -> dict[str, Any]:
+        return {
+            name: decode(text, self.arrays, _RECORDS[self.version])
+            for name, text in self.texts.items()
+        }
+
+
 def read(path: Path) -> dict[str, Any]:
     """All documents by name, as of one moment."""
     try:
-        with _reading(path) as connection:
-            connection.execute("BEGIN")
-            if not (version := _version(connection, path)):
-                if path.stat().st_size == 1:  # SQLite takes this for an empty database
-                    raise ValueError("it is too short")
-                return {}
-            if (report := connection.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
-                raise ValueError(report)
-            return _documents(connection, version)
+        for _ in range(_TRIES):
+            if (contents := _undisturbed(path)) is not None:
+                return contents.documents()
+            time.sleep(_PAUSE)
     except (sqlite3.Error, OSError, KeyError, TypeError, ValueError) as error:
         raise _lock_trouble(path, error) or CheckpointError(
             f"{path} cannot be read: it is damaged, or not an sktorch file ({error}). "
             "It was left as it is."
         ) from error
+    raise CheckpointError(
+        f"{path} changed each time that it was read, as its run is saving. Try again, or read it "
+        "on the machine where it runs."
+    )
 
 
-def _documents(connection: sqlite3.Connection, version: int) -> dict[str, Any]:
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_mtime_ns, status.st_size
+
+
+def _undisturbed(path: Path) -> _Contents | None:
+    """The contents, or None if a writer whose locks are not seen here changed them meanwhile."""
+    stamp = _stamp(path)
+    if stamp[1] == 1:  # SQLite takes this for an empty database
+        raise ValueError("it is too short")
+    if stamp[1] == 0:  # SQLite would delete its journal
+        return _Contents(0, {}, {})
+    try:
+        with closing(connect(path, "ro")) as connection:
+            is_whole = _holds_shared_lock(connection)
+            if _stamp(path) != stamp:
+                return None
+            contents = (
+                _checked_contents(connection, path) if is_whole else _contents_of_a_copy(path)
+            )
+            return contents if _stamp(path) == stamp else None
+    except (sqlite3.Error, ValueError):
+        if _stamp(path) == stamp:
+            raise
+        return None
+
+
+def _holds_shared_lock(connection: sqlite3.Connection) -> bool:
+    """Begin to read. False if an unfinished write would first have to be undone."""
+    try:
+        connection.execute("BEGIN")
+        connection.execute("PRAGMA schema_version")
+    except sqlite3.Error as error:
+        if error.sqlite_errorname != "SQLITE_READONLY_ROLLBACK":
+            raise
+        return False
+    return True
+
+
+def _contents_of_a_copy(path: Path) -> _Contents:
+    """As they were before an unfinished write, which may be a killed run's or a live one's."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "copy.db")
+        shutil.copyfile(path, copy)
+        with suppress(FileNotFoundError):  # second, so that it covers every page that was changed
+            shutil.copyfile(_journal(path), _journal(copy))
+        with closing(connect(copy, "rw")) as connection:
+            return _checked_contents(connection, path)
+
+
+def _checked_contents(connection: sqlite3.Connection, path: Path) -> _Contents:
+    if not (version := _version(connection, path)):
+        return _Contents(0, {}, {})
+    if (report := connection.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
+        raise ValueError(report)
+    return _contents(connection, version)
+
+
+def _contents(connection: sqlite3.Connection, version: int) -> _Contents:
     documents = connection.execute("SELECT name, json, digest FROM documents").fetchall()
     pieces = defaultdict(list)
     query = "SELECT document, digest, npy FROM arrays ORDER BY document, digest, piece"
@@ -127,7 +201,7 @@ def _documents(connection: sqlite3.Connection, version: int) -> dict[str, Any]:
         raise ValueError("it holds nothing")
     for name, text, checksum in documents:
         _verified(f"{name}{text}".encode(), checksum)
-    return {name: decode(text, arrays, _RECORDS[version]) for name, text, _ in documents}
+    return _Contents(version, {name: text for name, text, _ in documents}, arrays)
 
 
 def _verified(content: bytes, checksum: str) -> bytes:
@@ -179,7 +253,7 @@ def writing(path: Path) -> Iterator[Transaction]:
                 connection.execute(statement)
             transaction = Transaction(connection)
             if 0 < version < FORMAT_VERSION:  # a file holds one format, so all of it is rewritten
-                for name, document in _documents(connection, version).items():
+                for name, document in _contents(connection, version).documents().items():
                     transaction.put(name, document)
                 connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             yield transaction

@@ -56,12 +56,12 @@ RECORDS = {
     "Frame": Stored(Frame, "centre scale turn=rotation"),
     "Ensemble": Stored(Ensemble, "points values log_prior log_likelihood outputs noise"),
     "Batch": Stored(Batch, "points values log_prior log_ratio"),
-    "Tally": Stored(Tally, "calls rounds failures example seconds drawn ascents repeats"),
+    "Tally": Stored(Tally, "calls rounds failures example seconds drawn ascents repeats trials"),
     "Description": Stored(
         Description,
         "parameters derived data noise bounds periodic prior_quantiles replicates sets owners "
         "log_mass_error n_reused n_starts prior_draws whole scales "
-        "named vectorize censored captions fields",
+        "named vectorize censored captions fields dropped prior_table",
     ),
     "Field": Stored(Field, "name columns places"),
     "Captions": Stored(

@@ -1,6 +1,5 @@
 """Telling whether a checkpoint belongs to this problem, on a machine that may round differently."""
 
-import warnings
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -8,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from sktorch._core.setup import Setup
-from sktorch._errors import ChangedProblemError, SktorchWarning
+from sktorch._errors import ChangedProblemError
 from sktorch._problem.noise import Noise
 from sktorch._problem.noise_functions import Levels
 from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
-from sktorch._storage.sources import COMPILED
 from sktorch._types import Array, Plain
 
 _PARTS = ("emulator", "preconditioner", "mover", "kernel")
@@ -99,21 +97,6 @@ def _aligned(problem: Problem, old: Array, new: Array) -> Array:
             near = np.abs(before - now) < 1e-4 * now.std(axis=1, keepdims=True)
             old[group.values] = np.where(near, now, before)
     return old
-
-
-def check_sources(saved: dict[str, str], now: dict[str, str], path: Path) -> None:
-    """A program may be compiled anew on another machine, so there the repeated call decides."""
-    for name in sorted(saved.keys() & now.keys()):
-        if saved[name] == now[name]:
-            continue
-        if not now[name].startswith(COMPILED):
-            raise ChangedProblemError(f"{path} holds a run from before {name} was changed.")
-        warnings.warn(
-            f"{name} is not the build with which {path} began. The run goes on if a repeated call "
-            "agrees. If the model itself was changed, start afresh.",
-            SktorchWarning,
-            stacklevel=5,
-        )
 
 
 def _close(old: Array, new: Array) -> bool:

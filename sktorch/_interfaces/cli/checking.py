@@ -11,11 +11,12 @@ from sktorch._errors import ArgumentError, ChangedProblemError
 from sktorch._evaluation.choice import evaluate
 from sktorch._interfaces.cli import forecast_rows
 from sktorch._interfaces.cli.project import Project
-from sktorch._interfaces.pest.ensembles import phi_of
 from sktorch._likelihood import Likelihood
 from sktorch._problem.data import datum_name
 from sktorch._problem.problem import Problem
 from sktorch._progress import duration, expected_calls
+from sktorch._results.phi import phi_table
+from sktorch._results.summary import aligned
 from sktorch._types import Array
 
 _SHOWN = 12  # data, or as many as give each column of each set two
@@ -28,6 +29,8 @@ def check(project: Project) -> ChangedProblemError | None:
     sampler.tolerance = project.limits.get("tolerance")
     setup, point = sampler._run.setup, _middle(project)
     problem = setup.problem
+    for read_scenario in project.scenarios.values():
+        read_scenario()
     if change := _change(project):
         warnings.warn(change.change, stacklevel=1)
     click.echo(f"Calling the model near the middle of the prior: {problem.model.describe(point)}")
@@ -74,11 +77,11 @@ def _strict(project: Project) -> Likelihood:
 
 
 def _phi(project: Project, outputs: Array) -> str:
-    observations = project.likelihood._captions.pest["observations"]
-    count = np.count_nonzero(observations["weights"])
-    return (
-        f"At the initial values, phi is {phi_of(observations, outputs)[0]:.6g} for {count:,} data."
-    )
+    """PEST's objective function at one call's ``outputs`` (1, size), in all and by group."""
+    likelihood = project.likelihood
+    table = phi_table(likelihood._captions.pest["observations"], likelihood._censored, outputs)
+    _, count, phi, _ = table.pop()
+    return "\n".join([f"At the initial values, phi is {phi} for {count} data.", *aligned(table)])
 
 
 def try_pest(project: Project) -> int:

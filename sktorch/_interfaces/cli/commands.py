@@ -13,13 +13,15 @@ import click
 import sktorch
 from sktorch._engine.verdict import finished
 from sktorch._errors import ArgumentError, ChangedProblemError, import_extra
+from sktorch._interfaces import outputs
 from sktorch._interfaces.cli import checking, example, exports, forecast_rows, scenarios
 from sktorch._interfaces.cli.project import PROJECTS, Project, read_project
 from sktorch._progress import activity, duration
 from sktorch._results.report import page
 from sktorch._settings import LIMITS
 from sktorch._storage import database
-from sktorch._storage.checkpoint import is_in_use, set_aside
+from sktorch._storage.checkpoint import set_aside
+from sktorch._storage.locks import is_in_use
 
 FAILED, STOPPED = 1, 75  # click gives 2 for bad usage; 75 means "try again"
 ENDED = {"converged": 0, "not converged": 3, "approximate": 4}
@@ -31,6 +33,11 @@ _SOLVER = {
 }
 _unknown_noise = click.option(
     "--unknown-noise", is_flag=True, help="For PEST: estimate a factor on each group's noise."
+)
+_timeout = click.option(
+    "--timeout",
+    type=click.FloatRange(0, min_open=True),
+    help="Seconds after which a call of the model is ended.",
 )
 _WAYS_ON = (
     "Undo the change, or start afresh with: sktorch run --fresh. If the model's outputs are as "
@@ -87,9 +94,10 @@ def init(folder: Path) -> None:
 @click.argument("file", type=_FILE)
 @_options(_SOLVER)
 @_unknown_noise
-def check(file: Path, **solver: Any) -> None:
+@_timeout
+def check(file: Path, **flags: Any) -> None:
     """Validate a project, make one model call, and estimate the run's cost."""
-    if change := checking.check(_project(file, solver)):
+    if change := checking.check(_project(file, flags)):
         raise change
 
 
@@ -102,6 +110,7 @@ def check(file: Path, **solver: Any) -> None:
 @_options(LIMITS)
 @_options(_SOLVER)
 @_unknown_noise
+@_timeout
 @click.option("--seed", type=int)
 @click.option("--fresh", is_flag=True, help="Start again. The old run is kept under another name.")
 @click.option("--reuse", is_flag=True, help="As --fresh, but learn from the old run's calls.")
@@ -120,19 +129,22 @@ def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
     if (fresh or reuse) and project.checkpoint.exists():
         if reuse and not project.options["emulator"]:
             raise ArgumentError("Only the emulator can learn from old calls: use --fresh.")
+        inputs = project.likelihood._files.values()
+        if any(project.checkpoint.samefile(one) for one in inputs):
+            raise ArgumentError(f"{project.checkpoint} is an input. Give another --checkpoint.")
         old = set_aside(project.checkpoint)
         click.echo(f"The old run is kept as {old}")
         project.options |= {"reuse": old} if reuse else {}
-    probes = 0
+    trials = 0
     if project.labelled and not forecast_rows.from_checkpoint(project):
         project.sampler(reuse=None).tolerance = project.limits.get("tolerance")  # checks them
-        probes = forecast_rows.from_a_call(project)
+        trials = forecast_rows.from_a_call(project)
     elif project.is_pest and not project.checkpoint.exists():
         project.sampler(reuse=None).tolerance = project.limits.get("tolerance")
-        probes = checking.try_pest(project)
+        trials = checking.try_pest(project)
     with _pool(project) as pool:
         sampler = project.sampler(pool=pool, checkpoint=project.checkpoint)
-        sampler._run.count_repeats(probes)
+        sampler._run.count(trials=trials)
         warnings.simplefilter("ignore", sktorch.ConvergenceWarning)  # the summary has it
         result = sampler.run(**project.limits)
     usable = sampler._run.finished or result.verdict == "approximate"
@@ -163,6 +175,8 @@ def _project(file: Path, flags: dict[str, Any]) -> Project:
             project.options[name] = value
         elif name in ("workers", "scheduler", "checkpoint"):
             setattr(project, name, value)
+        elif name == "timeout":
+            project.likelihood._timeout = value
         else:
             project.limits[name] = value
     return project
@@ -179,31 +193,36 @@ def _project(file: Path, flags: dict[str, Any]) -> Project:
 @click.option("--times", help="For PEtab: such as 0,5,inf, or start:stop:step.")
 @click.option("--conditions", type=_FILE, help="For PEtab: a table of new conditions.")
 @_options(_SOLVER)
+@_unknown_noise
 def predict(file: Path, scenario: str | None, n: int, fresh: bool, **flags: Any) -> None:
     """Run a finished project's samples through a scenario, and write the intervals.
 
-    For a PEtab problem, SCENARIO is a condition. By default, all of them are predicted.
+    The scenario "model" is the model itself, and is the default where there is no other. For a
+    PEtab problem, SCENARIO is a condition. By default, all of them are predicted.
     """
     output, times, conditions = (flags.pop(name) for name in ("output", "times", "conditions"))
     project = _project(file, flags)
-    scenario, model = scenarios.chosen(project, scenario, times, conditions)
-    run, calls = project.checkpoint, scenarios.file_of(project.checkpoint, scenario)
-    output = output or run.with_name(f"{run.stem}-{scenario}.csv")
+    name, chosen = scenarios.chosen(project, scenario, times, conditions)
+    run, calls = project.checkpoint, scenarios.file_of(project.checkpoint, name)
+    output = output or run.with_name(f"{run.stem}-{name}.csv")
     exports.format_of(output)
-    result, series = _loaded(run, output), getattr(model, "series", [])
-    if result.names != project.prior.names:
+    result = _loaded(run, output)
+    outputs.check_replaceable(result, output)
+    own, others = result.names[: project.prior.dim], result.names[project.prior.dim :]
+    # A PEST run may have had --unknown-noise, whose factors come last and reach no model.
+    if own != project.prior.names or not all(project.is_pest and o[:6] == "noise_" for o in others):
         raise ArgumentError(f"{run} has other parameters than {file}. Run it again first.")
     if fresh:
-        calls.unlink(missing_ok=True)
+        scenarios.discard(calls)
     warnings.simplefilter("ignore", sktorch.ConvergenceWarning)  # it has been given
     try:
         with _pool(project) as pool:
-            sets, rows = result._predicted(model, n, pool, calls, project.likelihood._named)
+            sets, rows = result._predicted(chosen, n, pool, calls, progress=True)
     except ChangedProblemError as error:
         raise ArgumentError(f"{error.change} Give --fresh to replace them.") from None
-    curves = scenarios.captioned(project, sets, series, rows)
+    curves = scenarios.captioned(project, sets, getattr(chosen.forward, "series", []), rows)
     scenarios.finish(calls, curves)
-    click.echo(f"Wrote {exports.write_intervals(output, curves.names(), rows)}")
+    click.echo(f"Wrote {exports.write_intervals(result, output, curves.names(), rows)}")
 
 
 @main.command()
@@ -217,7 +236,7 @@ def status(run: Path) -> None:
         life = {
             True: "Running",
             False: "Not running; to continue, run it again",
-            None: "This file system cannot tell whether it is running",
+            None: "It may be running: this machine cannot see the lock of the one that ran it",
         }[is_in_use(run)]
         going = f"{life}. It was {activity(state)} when it last saved,"
         click.echo(f"{'Finished' if finished(state) else going} {age} ago.\n")
@@ -261,7 +280,8 @@ def report(run: Path, output: Path | None) -> None:
     """Write a run's verdict, estimates, forecasts and scenarios as one HTML page."""
     run = _run_of(run)
     result = _loaded(run, output := output or run.with_suffix(".html"))
-    output.write_text(page(result._record, scenarios.finished(run, result)), encoding="utf-8")
+    with outputs.writing(result, output) as draft:
+        draft.write_text(page(result._record, scenarios.finished(run, result)), encoding="utf-8")
     click.echo(f"Wrote {output}")
 
 

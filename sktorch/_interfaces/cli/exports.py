@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sktorch._errors import ArgumentError
+from sktorch._interfaces.outputs import check_replaceable, csv_file, inert, writing
 from sktorch._interfaces.pest.ensembles import to_pest
 from sktorch._problem import layout
 from sktorch._results.curves import Curves
@@ -27,23 +28,21 @@ def _columns(result: Result) -> tuple[list[str], Array]:
     return [*result._record.description.labels, *labels], np.hstack([result.samples, *derived])
 
 
-def _inert(name: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
-    number = re.fullmatch(r"-[\d.]+(e[-+]\d+)?( -?[\d.]+(e[-+]\d+)?)*", name)
-    return f"'{name}" if re.match(r"\s*[=+\-@]|[\t\r]", name) and not number else name
-
-
 def to_csv(result: Result, path: Path) -> Path:
     names, table = _columns(result)
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, quoting=csv.QUOTE_ALL).writerow(map(_inert, [*names, "log_likelihood"]))
+    with csv_file(result, path) as file:
+        csv.writer(file, quoting=csv.QUOTE_ALL).writerow(map(inert, [*names, "log_likelihood"]))
         for row, fit in zip(table, result.log_likelihood.tolist(), strict=True):
             csv.writer(file).writerow([*row.tolist(), fit])
     return path
 
 
 def write_intervals(
-    path: Path, names: list[tuple[str, str]], draws: Array, data: Array | None = None
+    result: Result,
+    path: Path,
+    names: list[tuple[str, str]],
+    draws: Array,
+    data: Array | None = None,
 ) -> Path:
     """One row for each column of ``draws``, with its name and label. Failed calls are left out."""
     with warnings.catch_warnings(action="ignore"):  # a column may be all NaN
@@ -52,11 +51,11 @@ def write_intervals(
         table = np.vstack([*moments, quantile(draws, _LEVELS, axis=0)])
     table = table if data is None else np.vstack([data, table])
     header = ["name", "label", *["data"] * (data is not None), "mean", "std"]
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with csv_file(result, path) as file:
         writer = csv.writer(file)
         writer.writerow([*header, *(f"{100 * level:g}%" for level in _LEVELS)])
         for words, row in zip(names, table.T.tolist(), strict=True):
-            writer.writerow([*map(_inert, words), *(cell if cell == cell else "" for cell in row)])
+            writer.writerow([*map(inert, words), *(cell if cell == cell else "" for cell in row)])
     return path
 
 
@@ -69,7 +68,7 @@ def to_estimates(result: Result, path: Path) -> Path:
             () if one.places is None else zip(one.columns, one.places.tolist(), strict=True)
         ):
             names[k] = names[k][0], " ".join(f"{x:.12g}" for x in place)
-    return write_intervals(path, names, description.unwrapped(result.samples))
+    return write_intervals(result, path, names, description.unwrapped(result.samples))
 
 
 def to_forecasts(result: Result, path: Path) -> Path:
@@ -81,7 +80,9 @@ def to_forecasts(result: Result, path: Path) -> Path:
     if not (names := [*curves.names(), *((label, "") for label in labels[own])]):
         raise ArgumentError("The run has neither predictions nor derived quantities.")
     draws = np.hstack([curves.predictions, table[:, own]])
-    return write_intervals(path, names, draws, np.r_[data, np.full(len(labels[own]), np.nan)])
+    return write_intervals(
+        result, path, names, draws, np.r_[data, np.full(len(labels[own]), np.nan)]
+    )
 
 
 def to_calls(result: Result, path: Path) -> Path:
@@ -93,9 +94,9 @@ def to_calls(result: Result, path: Path) -> Path:
         )
     if not record.ledger[0].values.size:
         warnings.warn("There was no room for the earliest calls' parameters.", stacklevel=1)
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with csv_file(result, path) as file:
         header = ["round", *labels, "log_likelihood", "misfit", "failure"]
-        csv.writer(file, quoting=csv.QUOTE_ALL).writerow(map(_inert, header))
+        csv.writer(file, quoting=csv.QUOTE_ALL).writerow(map(inert, header))
         first = record.tally.rounds - len(record.ledger) + 1
         for number, made in enumerate(record.ledger, first):
             causes = {k: cause for cause, rows in made.failures.items() for k in rows.tolist()}
@@ -107,7 +108,8 @@ def to_calls(result: Result, path: Path) -> Path:
 
 
 def to_netcdf(result: Result, path: Path) -> Path:
-    result.to_arviz().to_netcdf(str(path))
+    with writing(result, path) as draft:
+        result.to_arviz().to_netcdf(str(draft))
     return path
 
 
@@ -132,6 +134,8 @@ def to_getdist(result: Result, path: Path) -> Path:
     known = np.isfinite(table).all(axis=0)
     labels, table = np.array(labels)[known].tolist(), table[:, known]
     root, names = path.with_suffix("") if path.suffix == ".txt" else path, _getdist_names(labels)
+    chain, legend, ranges = (Path(f"{root}.{end}") for end in ("txt", "paramnames", "ranges"))
+    check_replaceable(result, chain, legend, ranges)
     if (log_prior := result._record.log_prior) is None:
         warnings.warn(
             "Only a run finished by this release holds the prior's density, so the chain's second "
@@ -139,22 +143,22 @@ def to_getdist(result: Result, path: Path) -> Path:
             stacklevel=1,
         )
     posterior = np.zeros(len(table)) if log_prior is None else log_prior + result.log_likelihood
-    np.savetxt(f"{root}.txt", np.column_stack([np.ones(len(table)), -posterior, table]))
     stars = ["*" * (k >= len(result.names)) for k in range(len(names))]
     lines = [
         f"{name}{star}\t{name.replace('_', chr(92) + '_')}\n"
         for name, star in zip(names, stars, strict=True)
     ]
-    Path(f"{root}.paramnames").write_text("".join(lines), encoding="utf-8")
     ends = [
         [repr(end) if np.isfinite(end) else "N" for end in pair]
         for pair in result._record.description.bounds.tolist()
     ]
-    Path(f"{root}.ranges").write_text(
-        "".join(f"{n} {' '.join(e)}\n" for n, e in zip(names, ends, strict=False)),
-        encoding="utf-8",
-    )
-    return Path(f"{root}.txt")
+    limits = [f"{name} {' '.join(pair)}\n" for name, pair in zip(names, ends, strict=False)]
+    for file, content in (legend, lines), (ranges, limits):
+        with writing(result, file) as draft:
+            draft.write_text("".join(content), encoding="utf-8")
+    with writing(result, chain) as draft:
+        np.savetxt(draft, np.column_stack([np.ones(len(table)), -posterior, table]))
+    return chain
 
 
 #: By name: the usual ending, and the writer.

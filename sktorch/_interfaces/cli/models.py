@@ -1,10 +1,12 @@
 """A project's ``[model]`` and its scenarios: a program, or a Python function."""
 
 import importlib
+import json
 import re
 import shutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ import cloudpickle
 import sktorch
 from sktorch._interfaces.cli.sections import NUMBER, Section, nearest
 from sktorch._problem.data import DataSet
+from sktorch._results.prediction import Scenario
 
 _PROGRAM = {
     "input": (str, list),
@@ -25,25 +28,60 @@ _PROGRAM = {
     "max_output_bytes": NUMBER,
 }
 KEYS = ("command", "function", "template", "files", "workdir", "timeout", "on_error", *_PROGRAM)
+_RUNNING = ("workdir", "timeout", "on_error", "max_output_bytes")  # these change no output
+#: The scenario that is the model itself.
+OWN_MODEL = "model"
 
 
 def read_scenarios(
     section: Section, model: Section, folder: Path, sets: list[DataSet]
-) -> dict[str, Callable[[Any], Any]]:
-    """Each is the model with some keys replaced, or another kind of model."""
-    found = {}
+) -> dict[str, Callable[[], Scenario]]:
+    """By name, what reads each scenario: the model with some keys replaced, or another kind."""
+    found: dict[str, Callable[[], Scenario]] = {}
+    for name, own in scenario_tables(section, KEYS).items():
+        other = "function" if "command" in model.entries else "command"
+        entries = own.entries if other in own.entries else model.entries | own.entries
+        found[name] = partial(read_scenario, Section(own.name, entries, None), folder, sets)
+        if own.entries:
+            found[name]()  # so that a mistake is named before the run
+    return found
+
+
+def scenario_tables(section: Section, keys: Iterable[str]) -> dict[str, Section]:
+    """The tables ``[scenario.NAME]``, by name. One named ``model`` is there even if not written."""
     for name in section.entries:
         if not re.fullmatch(r"[\w-]+", name):
             raise section.error(name, "expected a name of letters, digits and dashes.")
-        own = section.section(name, KEYS)
-        other = "function" if "command" in model.entries else "command"
-        merged = Section(
-            own.name, own.entries if other in own.entries else model.entries | own.entries, None
-        )
-        found[name] = read_model(merged, folder, merged.positive("timeout"))
-        if isinstance(program := found[name], sktorch.CommandModel):
-            program._label_by(sets)
-    return found
+    return {name: section.section(name, keys) for name in (*section.entries, OWN_MODEL)}
+
+
+def read_scenario(table: Section, folder: Path, sets: list[DataSet]) -> Scenario:
+    """A table with the keys of ``[model]``. Its rows are matched as those of the data ``sets``."""
+    forward = read_model(table, folder, table.positive("timeout"))
+    if isinstance(forward, sktorch.CommandModel):
+        forward._label_by(sets)
+    matching = {part.name: part.axes[0].matching for part in sets if part.axes}
+    return Scenario(
+        forward,
+        named=True,
+        matching={name: one for name, one in matching.items() if one},
+        sources=function_source(table, forward, folder),
+        settings=settings_of(table),
+    )
+
+
+def settings_of(table: Section) -> dict[str, str]:
+    """What a scenario's table says of its outputs, so that a change there is noticed."""
+    entries = {key: value for key, value in table.entries.items() if key not in _RUNNING}
+    return {f"[{table.name}]": json.dumps(entries, sort_keys=True, default=str)}
+
+
+def function_source(section: Section, forward: Any, folder: Path) -> dict[str, Path]:
+    """The file of a ``function``, by its name, if it lies in the project's folder."""
+    source = getattr(sys.modules.get(getattr(forward, "__module__", "")), "__file__", None)
+    if "function" in section.entries and source and Path(source).is_relative_to(folder):
+        return {Path(source).name: Path(source)}
+    return {}
 
 
 def read_model(
@@ -76,7 +114,7 @@ def read_model(
         )
     # A file keeps its folder. Earlier projects expect it at the top, so it is there too.
     inner = (file.relative_to(folder) for file in files if file.is_relative_to(folder))
-    model._places = {p: folder / p for p in inner if len(p.parts) > 1 and ".." not in p.parts}
+    model._also_copy([(p, folder / p) for p in inner if len(p.parts) > 1 and ".." not in p.parts])
     return model
 
 

@@ -1,6 +1,5 @@
 """From a project file to a sampler. Nothing in the file is evaluated as code."""
 
-import sys
 import tomllib
 import warnings
 from collections.abc import Callable, Mapping
@@ -18,6 +17,7 @@ from sktorch._interfaces.cli.sections import NUMBER, Section, parsed
 from sktorch._interfaces.petab.importer import read_petab
 from sktorch._problem.problem import Problem
 from sktorch._programs.decoding import read_text
+from sktorch._results.prediction import Scenario
 from sktorch._settings import LIMITS
 
 PROJECTS = (".toml", ".yaml", ".yml", ".pst")
@@ -41,7 +41,7 @@ class Project:
     limits: dict[str, Any] = field(default_factory=dict)  #: of its ``run``
     workers: int | None = None
     scheduler: str | None = None
-    scenarios: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
+    scenarios: dict[str, Callable[[], Scenario]] = field(default_factory=dict)  #: each one's reader
     predicting: Callable[..., Any] | None = None  #: makes a PEtab problem's scenario
     sets: list[Measured] = field(default_factory=list)
 
@@ -86,10 +86,13 @@ def _read(path: Path, unknown_noise: bool, solver: dict[str, Any]) -> Project:
         raise ArgumentError(f"--{next(iter(solver)).replace('_', '-')} is only for PEtab problems.")
     if path.suffix.lower() == ".pst":
         table = Section("", {"file": path.name}, None)
-        prior, likelihood = pest_table.read_pest(table, path.absolute().parent, unknown_noise)
+        prior, likelihood, scenarios = pest_table.read_pest(
+            table, Section("scenario", {}, None), path.absolute().parent, unknown_noise
+        )
         # Exact samples of so many would take more calls than such a model can afford.
         limits = {"tolerance": _TOLERANCE} if prior._space.n_free > LARGE else {}
-        return Project(prior, likelihood, path.with_suffix(".db"), {"emulator": True}, limits)
+        checkpoint, options = path.with_suffix(".db"), {"emulator": True}
+        return Project(prior, likelihood, checkpoint, options, limits, scenarios=scenarios)
     if path.stat().st_size > _MAX_BYTES:
         raise ArgumentError(f"{path} is too large to be a project file.")
     try:
@@ -102,12 +105,14 @@ def _project(root: Section, path: Path, unknown_noise: bool) -> Project:
     folder = path.absolute().parent
     title = root.get("name", str) or (folder.name if path.stem == "project" else path.stem)
     if "pest" in root.entries:
-        root.allow(["name", "pest", "run"])
+        root.allow(["name", "pest", "run", "scenario"])
         table = root.section("pest", pest_table.KEYS)
-        prior, likelihood = pest_table.read_pest(table, folder, unknown_noise)
+        prior, likelihood, scenarios = pest_table.read_pest(
+            table, root.section("scenario", None), folder, unknown_noise
+        )
         likelihood._captions = replace(likelihood._captions, title=title)
         likelihood._files[path.name] = path
-        return _with_run(root, path, prior, likelihood)
+        return replace(_with_run(root, path, prior, likelihood), scenarios=scenarios)
     model = root.section("model", models.KEYS, True)
     parameters = root.section("parameters", None, True)
     prior = read_prior(parameters, folder)
@@ -120,13 +125,10 @@ def _project(root: Section, path: Path, unknown_noise: bool) -> Project:
     likelihood._captions = replace(captions_of(parameters), title=title)
     likelihood._files = {file.name: file for file in (path, *(one.path for one in sets))}
     _warn_of_unused(prior, likelihood, parameters, sets)
-    source = getattr(sys.modules.get(getattr(forward, "__module__", "")), "__file__", None)
-    if "function" in model.entries and source and Path(source).is_relative_to(folder):
-        likelihood._sources = {Path(source).name: Path(source)}
-    project = replace(_with_run(root, path, prior, likelihood), sets=sets)
+    likelihood._sources = models.function_source(model, forward, folder)
     forms = likelihood._layout.sets
-    project.scenarios = models.read_scenarios(root.section("scenario", None), model, folder, forms)
-    return project
+    scenarios = models.read_scenarios(root.section("scenario", None), model, folder, forms)
+    return replace(_with_run(root, path, prior, likelihood), sets=sets, scenarios=scenarios)
 
 
 def _with_run(

@@ -2,21 +2,23 @@
 
 import glob
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import sktorch
 from sktorch._errors import ArgumentError, CheckpointError
+from sktorch._interfaces.cli.models import OWN_MODEL
 from sktorch._interfaces.cli.project import Project
 from sktorch._interfaces.cli.sections import nearest
+from sktorch._own_files import APPLICATION_ID, application_id
 from sktorch._problem.captions import Series
 from sktorch._results.curves import Curves
+from sktorch._results.prediction import Scenario
 from sktorch._storage import database
 from sktorch._storage.checkpoint import outcome_of
+from sktorch._storage.locks import locked
 from sktorch._types import Array, Plain
 
 _ENDING, _MAX_TIMES = ".predicted.db", 10_000
@@ -24,19 +26,23 @@ _ENDING, _MAX_TIMES = ".predicted.db", 10_000
 
 def chosen(
     project: Project, name: str | None, times: str | None, conditions: Path | None
-) -> tuple[str, Callable[[Any], Any]]:
-    """The scenario's name, and its model."""
+) -> tuple[str, Scenario]:
+    """The scenario's name, and the scenario."""
     if project.predicting:
         model = project.predicting(None if times is None else _times(times), name, conditions)
-        return re.sub(r"[^\w-]", "_", name or (conditions.stem if conditions else "times")), model
+        sources = project.likelihood._sources | (
+            {conditions.name: conditions} if conditions else {}
+        )
+        name = re.sub(r"[^\w-]", "_", name or (conditions.stem if conditions else "times"))
+        return name, Scenario(model, project.likelihood._named, sources=sources)
     if times or conditions:
         raise ArgumentError("--times and --conditions are only for PEtab problems.")
-    if not project.scenarios:
-        raise ArgumentError("The project has no table such as [scenario.drought].")
-    name = name or (next(iter(project.scenarios)) if len(project.scenarios) == 1 else "")
-    if name not in project.scenarios:
-        raise ArgumentError(f"For the scenario, {nearest(name, project.scenarios)}")
-    return name, project.scenarios[name]
+    others = [one for one in project.scenarios if one != OWN_MODEL]
+    if name is None and len(others) < 2:
+        name = others[0] if others else OWN_MODEL
+    if name is None or name not in project.scenarios:
+        raise ArgumentError(f"For the scenario, {nearest(name or '', project.scenarios)}")
+    return name, project.scenarios[name]()
 
 
 def _times(text: str) -> Array:
@@ -59,6 +65,14 @@ def _times(text: str) -> Array:
 
 def file_of(run: Path, name: str) -> Path:
     return run.with_name(f"{run.stem}-{name}{_ENDING}")
+
+
+def discard(path: Path) -> None:
+    """Delete a file of predictions, unless it is in use or is not ours."""
+    if path.exists() and path.stat().st_size and application_id(path) != APPLICATION_ID:
+        raise ArgumentError(f"{path} is not from sktorch, so it is kept. Move it.")
+    with locked(path, "prediction"):
+        path.unlink(missing_ok=True)
 
 
 def captioned(project: Project, sets: list[Plain], series: list[Series], rows: Array) -> Curves:

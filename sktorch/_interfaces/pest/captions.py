@@ -1,11 +1,12 @@
 """What a summary and a report say of a PEST problem."""
 
+import os
 import re
 
 import numpy as np
 
 from sktorch._interfaces.pest.control import Control
-from sktorch._interfaces.pest.files import listed
+from sktorch._interfaces.pest.files import lines_of, listed, located
 from sktorch._interfaces.pest.model import PestModel
 from sktorch._interfaces.pest.observations import Observations, sides_of
 from sktorch._problem.captions import Series
@@ -16,7 +17,7 @@ _COARSE = 1e-3  # of a parameter's range; rounding beyond it makes the model a s
 
 
 def assumed(control: Control, model: PestModel, unknown_noise: bool) -> list[str]:
-    observations = control.observations
+    observations, options = control.observations, control.options
     weighted = observations.weights[: observations.count] > 0
     stated = int(np.sum(weighted & ~np.isnan(observations.stated[: observations.count])))
     limits = int(np.sum(weighted & (sides_of(observations.groups)[: observations.count] != 0)))
@@ -32,9 +33,16 @@ def assumed(control: Control, model: PestModel, unknown_noise: bool) -> list[str
         f"Equations of prior information ({equations:,}) count as data.": equations,
         f"Prior information is ignored ({observations.left_out:,}) where it has no weight, or is "
         "regularisation, which the prior replaces.": observations.left_out,
-        f"Ignored: {', '.join(control.ignored)}.": control.ignored,
+        "By ies_drop_conflicts, data that the first draws of the prior do not reach are left "
+        "out.": options.is_on("ies_drop_conflicts"),
+        "The data's noise is counted in spite of ies_no_noise, without which the intervals would "
+        "be too narrow.": options.is_on("ies_no_noise"),
+        f"Ignored: {', '.join(options.harmless)}.": options.harmless,
+        "These options are not applied, and are not known to be harmless, so PEST++ may solve "
+        f"another problem: {', '.join(options.unapplied)}.": options.unapplied,
     }
-    return [note for note, applies in notes.items() if applies] + _of_templates(model)
+    said = [note for note, applies in notes.items() if applies]
+    return [*control.notes, *said, *_of_templates(model)]
 
 
 def _of_templates(model: PestModel) -> list[str]:
@@ -82,6 +90,9 @@ def _axis(names: list[str]) -> tuple[str, Array]:
 
 
 def forecasts_of(control: Control) -> list[int]:
-    line, names = control.options.get("forecasts"), control.observations.names
-    wanted = re.split(r"[\s,]+", line.text.lower()) if line else []
-    return np.flatnonzero(np.isin(names, wanted)).tolist()
+    """The places of the observations in ``++forecasts``, or in the file that it names."""
+    text = control.options.text("forecasts")
+    if text and os.path.isfile(path := located(control.path.parent, text)):
+        text = " ".join(lines_of(path))
+    wanted = re.split(r"[\s,]+", text.lower())
+    return np.flatnonzero(np.isin(control.observations.names, wanted)).tolist()

@@ -38,6 +38,11 @@ def lines_of(path: Path) -> list[str]:
     return tidied(read_text(path)).removesuffix("\n").split("\n")
 
 
+def with_newlines(text: str) -> str:
+    """With LF for each line end. A CR alone ends a line only in a text that has no LF."""
+    return re.sub(r"\r+\n", "\n", text) if "\n" in text else text.replace("\r", "\n")
+
+
 def words_of(line: str) -> list[str]:
     """Quotes hold a word together, and a word that begins with # starts a comment."""
     if not any(mark in line for mark in "\"'#"):

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields as attributes
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,10 @@ from scipy import stats
 
 from sktorch._errors import ArgumentError, ArgumentTypeError, SktorchWarning
 from sktorch._interfaces.pest import captions
+from sktorch._interfaces.pest.conflicts import Conflicts
 from sktorch._interfaces.pest.control import Control, read_control
 from sktorch._interfaces.pest.model import PestModel
-from sktorch._interfaces.pest.observations import sides_of
+from sktorch._interfaces.pest.observations import Observations, sides_of
 from sktorch._interfaces.pest.priors import read_prior
 from sktorch._likelihood import Likelihood
 from sktorch._problem.blocks import Block
@@ -23,10 +25,13 @@ from sktorch._problem.fields import GaussianField
 from sktorch._problem.labels import Axis, Labelled
 from sktorch._problem.prior import Prior
 from sktorch._problem.space import Space
+from sktorch._problem.specification import Screening
 from sktorch._problem.weighted import OneSided, ScaledLevels
-from sktorch._types import Array
+from sktorch._types import Array, Plain
 
 _FACTORS = 0.01, 100
+_NEVER = 1e9  # minutes; PEST++'s own default is 1e30
+_STORED = ("names", "values", "weights", "groups", "std", "count")  # with a run, for its exports
 
 
 def from_pest(
@@ -50,7 +55,7 @@ def from_pest(
             which multiplies its standard deviations.
         command: A line for the shell, in place of the file's.
         on_error: As for :class:`Likelihood`.
-        timeout: The seconds that each command may take.
+        timeout: The seconds that each command may take. By default, ``overdue_giveup_minutes``.
     """
     control = read_control(Path(path).expanduser())
     return problem_of(control, {}, False, unknown_noise, command, on_error, timeout)
@@ -68,20 +73,14 @@ def problem_of(
     if not isinstance(command, str | None):
         raise ArgumentTypeError(f"command must be one line of text, got {command!r}.")
     parameters, observations = control.parameters, control.observations
-    weighted, model = observations.weights > 0, PestModel(control, command)
-    if not weighted.any():
+    model = PestModel(control, command)
+    if not observations.weights.any():
         raise ArgumentError(f"In {control.path.name} every weight is 0, so there are no data.")
-    data = Labelled(
-        np.where(weighted, observations.values, np.nan),
-        [Axis("observation", observations.names.tolist())],
-    )
-    with warnings.catch_warnings(action="ignore"):  # it would call the forecasts missing
-        std = np.where(weighted, observations.std, 1)
-        likelihood = Likelihood(model, data, noise_std=std, on_error=on_error, timeout=timeout)
     block, moments = read_prior(control, fields, bounds_only)
     names = parameters.names[parameters.adjustable].tolist()
     stated = dict(zip(names, moments.stated.tolist(), strict=True))
-    factors = _set_noise(likelihood, control, unknown_noise)
+    scaled = _groups_of_unknown_noise(observations) if unknown_noise else []
+    factors = [f"noise_{group}" for group in scaled]
     if clash := stated.keys() & factors:
         raise ArgumentError(f"unknown_noise needs the name {clash.pop()}, which a parameter has.")
     blocks: list[Block] = [block, *(make_block(stats.loguniform(*_FACTORS), f)[0] for f in factors)]
@@ -90,41 +89,84 @@ def problem_of(
     prior._stated = stated | dict.fromkeys(factors, f"loguniform{_FACTORS}")
     prior._scales = dict.fromkeys(parameters.names[parameters.log].tolist(), "log10")
     notes = [*moments.notes, *captions.assumed(control, model, unknown_noise)]
-    likelihood._files = control.files
-    likelihood._captions = Captions(
+    described = Captions(
         control.path.stem,
         series=captions.series_of(observations),
         assumed=notes,
         forecasts=captions.forecasts_of(control),
-        pest={
-            "parameters": {f.name: getattr(parameters, f.name) for f in attributes(parameters)},
-            "observations": {
-                name: getattr(observations, name)
-                for name in ("names", "values", "weights", "groups", "std", "count")
-            },
-        },
+        pest={"parameters": {f.name: getattr(parameters, f.name) for f in attributes(parameters)}},
     )
+    options = {"on_error": on_error, "timeout": timeout_of(control) if timeout is None else timeout}
+
+    def without(dropped: Array) -> Likelihood:
+        weights = observations.weights.copy()
+        weights[dropped] = 0
+        kept = replace(observations, weights=weights)
+        likelihood = _likelihood(model, kept, scaled, options)
+        likelihood._files = control.files
+        table = {name: getattr(kept, name) for name in _STORED}
+        likelihood._captions = replace(described, pest=described.pest | {"observations": table})
+        return likelihood
+
+    likelihood = without(np.zeros(0, int))
+    if control.options.is_on("ies_drop_conflicts"):
+        likelihood._screening = Screening(_conflicts(control), without)
     warnings.warn("\n  ".join([f"In {control.path.name}:", *notes]), SktorchWarning, stacklevel=3)
     return prior, likelihood
 
 
-def _set_noise(likelihood: Likelihood, control: Control, unknown: bool) -> list[str]:
-    """Returns the names of its parameters."""
-    observations, first = control.observations, len(control.parameters.adjustable)
-    columns = np.flatnonzero(observations.weights)
-    sides: Array = sides_of(observations.groups) * (observations.weights > 0)
-    # A limit has no scatter to learn from, and prior information is no measurement.
-    scaled = unknown & (sides[columns] == 0) & (columns < observations.count)
-    groups = observations.groups[columns].tolist()
-    places = {name: k for k, name in enumerate(dict.fromkeys(np.compress(scaled, groups)), first)}
-    factors = np.where(scaled, [places.get(name, -1) for name in groups], -1)
-    levels = ScaledLevels(observations.std[columns], factors)
+def timeout_of(control: Control) -> float | None:
+    """The seconds after which PEST++ gives a call up, if the file sets them."""
+    minutes = control.options.number("overdue_giveup_minutes", np.inf)
+    return 60 * minutes if 0 < minutes < _NEVER else None
+
+
+def _conflicts(control: Control) -> Conflicts:
+    observations, options = control.observations, control.options
+    sides = sides_of(observations.groups)
+    can_go = (observations.weights > 0) & (np.arange(len(sides)) < observations.count)
+    has_noise = can_go & (sides == 0) & (not options.is_on("ies_no_noise"))
+    return Conflicts(
+        np.where(can_go, observations.values, np.nan),
+        np.where(has_noise, observations.std, 0),
+        sides,
+        options.number("ies_pdc_sigma_distance", -1),
+    )
+
+
+def _has_scatter(observations: Observations) -> Array:
+    """Whether each is a measurement: weighted, and neither a limit nor prior information."""
+    is_output = np.arange(len(observations.names)) < observations.count
+    return is_output & (observations.weights > 0) & (sides_of(observations.groups) == 0)
+
+
+def _groups_of_unknown_noise(observations: Observations) -> list[str]:
+    return list(dict.fromkeys(observations.groups[_has_scatter(observations)].tolist()))
+
+
+def _likelihood(
+    model: PestModel, observations: Observations, scaled: list[str], options: Plain
+) -> Likelihood:
+    """The noise of each of the ``scaled`` groups has a factor, after the model's parameters."""
+    weighted = observations.weights > 0
+    names = Axis("observation", observations.names.tolist())
+    data = Labelled(np.where(weighted, observations.values, np.nan), [names])
+    with warnings.catch_warnings(action="ignore"):  # it would call the forecasts missing
+        std = np.where(weighted, observations.std, 1)
+        likelihood = Likelihood(model, data, noise_std=std, **options)
+    places = {group: k for k, group in enumerate(scaled, len(model.parameters.adjustable))}
+    factors = np.array([places.get(group, -1) for group in observations.groups.tolist()])
+    factors[~_has_scatter(observations)] = -1
+    columns = np.flatnonzero(weighted)
+    levels = ScaledLevels(observations.std[columns], factors[columns])
+    sides: Array = sides_of(observations.groups) * weighted
     if sides.any():
         likelihood._censored = sides
         likelihood._known_noise = None
         likelihood._built_noise = OneSided(
             levels, columns, observations.values[columns], sides[columns]
         )
-    elif places:
-        likelihood._known_noise, likelihood._built_noise = None, levels
-    return [f"noise_{name}" for name in places]
+    elif scaled:
+        likelihood._known_noise = None
+        likelihood._built_noise = levels
+    return likelihood

@@ -1,6 +1,5 @@
 """PEST's files of covariances and ensembles, as text or binary."""
 
-import csv
 import struct
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sktorch._errors import ArgumentError
+from sktorch._errors import ArgumentError, TableError
 from sktorch._interfaces.pest.files import as_number, existing, lines_of, number, words_of
+from sktorch._programs.tables.delimited import delimited_rows
 from sktorch._types import Array
 
 MAX_BYTES, MAX_CELLS = 2_000_000_000, 100_000_000
@@ -22,9 +22,14 @@ class Matrix:
     rows: list[str]
     columns: list[str]
 
+    def dense(self, columns: Array) -> Array:
+        """These of its columns, (len(rows), len(columns))."""
+        cells = self.cells[:, columns]
+        return np.asarray(cells.toarray() if sparse.issparse(cells) else cells)
 
-def read_matrix(path: Path) -> Matrix:
-    """By its content, whatever its ending."""
+
+def read_matrix(path: Path, transposed_csv: bool = False) -> Matrix:
+    """By its content, whatever its ending. With ``transposed_csv``, a CSV's lines are columns."""
     with path.open("rb") as file:
         head = file.read(12)
     try:
@@ -36,10 +41,13 @@ def read_matrix(path: Path) -> Matrix:
             return _uncertainties(path, lines)
         if len(words := words_of(first)) == 3 and all(w.lstrip("-").isdigit() for w in words):
             return _text(lines[lines.index(first) + 1 :], *map(int, words))
-        return _table(lines, next((mark for mark in ",;\t" if mark in first), ","))
+        table = _table(lines, path.name)
+        return Matrix(table.cells.T, table.columns, table.rows) if transposed_csv else table
+    except TableError as error:
+        raise ArgumentError(str(error)) from None
     except ArgumentError:
         raise
-    except (ValueError, struct.error, csv.Error, OverflowError) as error:
+    except (ValueError, struct.error, OverflowError) as error:
         raise ArgumentError(f"{path.name} is not a whole PEST matrix: {error}.") from None
 
 
@@ -100,19 +108,17 @@ def _text(lines: list[str], down: int, across: int, code: int) -> Matrix:
     return Matrix(cells, names[:down], names[down:] or names)
 
 
-def _table(lines: list[str], separator: str) -> Matrix:
-    header, names, cells = list[str](), [], []
-    for k, row in enumerate(csv.reader(lines, delimiter=separator), 1):
-        if not header:
-            header = [cell.strip().lower() for cell in row]
-        elif any(row):
-            if len(row) != len(header):
-                raise ValueError(f"line {k} has {len(row):,} cells, under {len(header):,} columns")
-            names.append(row[0].strip().lower())
-            cells.append(_floats(row[1:]))
+def _table(lines: list[str], source: str) -> Matrix:
+    """The first cell of each line names it."""
+    rows = delimited_rows(lines, source)
+    header = next(rows, (0, list[str]()))[1]
+    names, cells = [], []
+    for _, row in rows:
+        names.append(row[0].lower())
+        cells.append(_floats(row[1:]))
     if not cells:
         raise ValueError("it has no rows")
-    return Matrix(np.array(cells), names, header[1:])
+    return Matrix(np.array(cells), names, [name.lower() for name in header[1:]])
 
 
 def _uncertainties(path: Path, lines: list[str]) -> Matrix:

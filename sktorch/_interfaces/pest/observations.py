@@ -35,6 +35,12 @@ class Observations:
         """Of those that the model gives."""
         return int(len(self.names) - self.equations.shape[0])
 
+    def measured(self) -> "Observations":
+        """Without the prior information."""
+        arrays = self.names, self.groups, self.values, self.weights, self.stated
+        names, groups, values, weights, stated = (array[: self.count] for array in arrays)
+        return Observations(names, groups, values, weights, stated, self.equations[:0], 0)
+
     @property
     def std(self) -> Array:
         """Infinite where the weight is zero."""
@@ -46,7 +52,8 @@ class Observations:
 
 def sides_of(groups: Array) -> Array:
     """-1 where an output should be less than its datum, 1 where greater, and otherwise 0."""
-    less, greater = ("l_", "less_", "<@"), ("g_", "greater_", ">@")
+    # PEST++ reads ">@" as "the datum is greater than the output".
+    less, greater = ("l_", "less", ">@"), ("g_", "greater", "<@")
     return np.array([name.startswith(greater) - name.startswith(less) for name in groups], float)
 
 

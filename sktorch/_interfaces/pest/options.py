@@ -1,27 +1,13 @@
 """Which of a control file's options state the problem, and which only steer PEST's own methods."""
 
+import math
+from dataclasses import dataclass, field
+
 from sktorch._errors import ArgumentError
-from sktorch._interfaces.pest.files import words_of
+from sktorch._interfaces.pest import option_names
+from sktorch._interfaces.pest.files import as_number, number, words_of
 from sktorch._interfaces.pest.sections import Line, Sections
 
-#: Those that are used, with their other spellings.
-_USED = {
-    "ies_par_en": ("ies_parameter_ensemble", "ies_par_csv", "ies_parameter_csv"),
-    "parcov": ("parcov_filename", "parameter_covariance", "parameter_covariance_filename"),
-    "forecasts": ("predictions", "forecast_names", "prediction_names"),
-    **dict.fromkeys(("par_sigma_range", "ies_enforce_bounds", "additional_ins_delimiters"), ()),
-    **dict.fromkeys(("pestmode", "dpoint"), ()),
-}
-_OTHER_NOISE = "gives other noise than the weights. A standard_deviation column can replace it"
-_REFUSED = {
-    **dict.fromkeys(("obscov", "obscov_filename", "observation_covariance"), _OTHER_NOISE),
-    **dict.fromkeys(("ies_obs_en", "ies_observation_ensemble"), _OTHER_NOISE),
-    **dict.fromkeys(("ies_obs_csv", "ies_observation_csv"), _OTHER_NOISE),
-    **dict.fromkeys(("ies_weight_ensemble", "ies_weights_ensemble"), "changes the weights"),
-    **dict.fromkeys(("ies_weight_en", "ies_weights_en"), "changes the weights"),
-    "ies_phi_factor_file": "changes the weights",
-    "enforce_tied_bounds": "narrows the bounds of the parameters that others are tied to",
-}
 _TABLES = (
     *("parameter groups", "parameter data", "observation groups", "observation data"),
     *("prior information", "model input", "model output"),
@@ -36,39 +22,72 @@ _STEERING = (
     *("derivatives command line", "regularisation", "predictive analysis", "pareto", "rsi"),
     *("distribution files", "simultaneous parameter increments", "randomized jacobian"),
 )
-_OFF = ("", "false", "0")
 
 
-def read_options(sections: Sections) -> tuple[dict[str, Line], list[str]]:
-    """Those that are used, each by one name; and the names of those that are ignored."""
-    used, ignored = _control_data(sections), []
-    spelled = {other: name for name, others in _USED.items() for other in (name, *others)}
-    for name, line in sections.options.items():
-        if name in _REFUSED and not is_off(line):
+@dataclass
+class Options:
+    lines: dict[str, Line] = field(default_factory=dict)  #: those applied, each by one name
+    harmless: list[str] = field(default_factory=list)  #: ignored, as they only steer PEST
+    unapplied: list[str] = field(default_factory=list)  #: ignored, though they may matter
+
+    def text(self, name: str) -> str:
+        """Empty if it is not given."""
+        return self.lines[name].text if name in self.lines else ""
+
+    def number(self, name: str, default: float) -> float:
+        line = self.lines.get(name)
+        return default if line is None else number(line.text, name, line.where)
+
+    def is_on(self, name: str, default: bool = False) -> bool:
+        return _is_on(name, self.lines[name]) if name in self.lines else default
+
+
+def _is_on(name: str, line: Line) -> bool:
+    """As PEST++ reads a switch: by the word true or a number, so that a lone T is off."""
+    text = line.text.lower().strip(".")
+    if text.startswith(("t", "f")) or text in ("yes", "on", "no", "off"):
+        return text.startswith("true") or text in ("yes", "on")
+    if math.isnan(value := as_number(line.text)):
+        raise ArgumentError(f"{line.where}: {name} must be true or false, got {line.text[:40]!r}.")
+    return value != 0
+
+
+def read_options(sections: Sections) -> Options:
+    """Sort the options and the sections, and refuse those that we cannot honour."""
+    options = Options(_control_data(sections))
+    options.harmless += ["the settings of PEST's optimizer"] * ("control data" in sections.lines)
+    for written, line in sections.options.items():
+        name = option_names.standard(written)
+        if name in option_names.REFUSED and _is_given(name, line):
             raise ArgumentError(
-                f"{line.where}: {name} is not supported, and would change the answer: it "
-                f"{_REFUSED[name]}. Remove it to go on without."
+                f"{line.where}: {written} is not supported, and would change the answer: it "
+                f"{option_names.REFUSED[name]}. Remove it to go on without."
             )
-        if name not in spelled:
-            ignored.append(name)
-        elif line.text:
-            used[spelled[name]] = line
+        if name in option_names.APPLIED:
+            options.lines |= {name: line} if line.text else {}
+        elif name in option_names.HARMLESS or name in option_names.REFUSED:
+            options.harmless.append(written)
+        else:
+            options.unapplied.append(written)
     for name in sections.lines:
         if name in _STEERING:
-            ignored.append(f"* {name}")
+            options.harmless.append(f"* {name}")
         elif name not in _READ:
             raise ArgumentError(f"{sections.path.name}: the section * {name} is not supported.")
-    mode = used.get("pestmode", Line("", "estimation"))
+    mode = options.lines.get("pestmode", Line("", "estimation"))
     if not mode.text.lower().startswith(("estimation", "regul")):
         raise ArgumentError(
             f"{mode.where}: the mode {mode.text} is not supported, only estimation and "
             "regularisation."
         )
-    return used, ["the settings of PEST's optimizer"] * ("control data" in sections.lines) + ignored
+    return options
 
 
-def is_off(line: Line) -> bool:
-    return line.text.lower() in _OFF
+def _is_given(name: str, line: Line) -> bool:
+    """Whether a refused option is switched on, or names a file."""
+    if line.text.lower() in ("", "false", "0"):
+        return False
+    return name != "enforce_tied_bounds" or _is_on(name, line)
 
 
 def _control_data(sections: Sections) -> dict[str, Line]:

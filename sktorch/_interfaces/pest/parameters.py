@@ -1,11 +1,12 @@
 """A control file's parameters, and how all of them follow from the adjustable ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sktorch._errors import ArgumentError
-from sktorch._interfaces.pest.files import number, words_of
+from sktorch._interfaces.pest.files import listed, number, words_of
+from sktorch._interfaces.pest.matrices import MAX_CELLS, Matrix
 from sktorch._interfaces.pest.sections import Row, Sections
 from sktorch._problem.fields import MAX_PARAMETERS
 from sktorch._types import Array
@@ -15,6 +16,9 @@ _COLUMNS = (
     *("pargp", "scale", "offset", "dercom"),
 )
 _MAX_ROWS = 4 * MAX_PARAMETERS
+_REACH = 6  # standard deviations, at which a fixed parameter's ensemble is cut if it has no bounds
+#: The group of the fixed parameters that vary, which no field can be given to.
+VARIED = "(fixed)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +44,17 @@ class Parameters:
         """All of them, from the transformed adjustable ones, which come first in ``x``."""
         own, x = self.adjustable, x[..., : len(self.adjustable)]
         with np.errstate(all="ignore"):
-            free = np.where(self.log[own], 10.0**x, x)
-            ratios = self.initial / self.initial[own][self.sources]
-            ratios[own] = 1
-            return np.where(self.sources < 0, self.initial, free[..., self.sources] * ratios)
+            return self._from_adjustable(np.where(self.log[own], 10.0**x, x))
+
+    def following(self, values: Array) -> Array:
+        """``values`` (n,), with the tied ones following the adjustable ones among them."""
+        return self._from_adjustable(values[self.adjustable])
+
+    def _from_adjustable(self, free: Array) -> Array:
+        parents = self.initial[self.adjustable][self.sources]
+        # As in PEST++, a parameter that is tied to one that starts at 0 is equal to it.
+        ratios = np.divide(self.initial, parents, out=np.ones(len(parents)), where=parents != 0)
+        return np.where(self.sources < 0, self.initial, free[..., self.sources] * ratios)
 
 
 def parameter_rows(sections: Sections) -> list[Row]:
@@ -112,10 +123,10 @@ def read_parameters(rows: list[Row]) -> Parameters:
     for k in np.flatnonzero(kinds == "tied"):
         name = rows[k].cells.get("tied", "nothing").lower()
         parent = places.get(name, k)
-        if kinds[parent] == "tied" or (free[parent] and not initial[parent]):
+        if kinds[parent] == "tied":
             raise ArgumentError(
                 f"{rows[k].where}: {rows[k]['label']} is tied to {name}, which must be a parameter "
-                "that is not tied, and whose initial value is not 0."
+                "that is not tied."
             )
         sources[k] = sources[parent]
     return Parameters(
@@ -129,3 +140,89 @@ def read_parameters(rows: list[Row]) -> Parameters:
         sources,
         np.flatnonzero(free),
     )
+
+
+def tie_by_group(rows: list[Row]) -> list[str]:
+    """Tie each group's adjustable parameters to its first, in ``rows``. Returns what to say of it.
+
+    As in PEST++, one that others are tied to already stays free, and stands for no group.
+    """
+    tied = (row for row in rows if row["partrans"].lower() == "tied")
+    parents = {row.cells.get("tied", "").lower() for row in tied}
+    firsts: dict[str, Row] = {}
+    count = 0
+    for row in rows:
+        if row["partrans"].lower() not in ("log", "none") or row["label"].lower() in parents:
+            continue
+        first = firsts.setdefault(row["pargp"].lower(), row)
+        if first is row:
+            continue
+        own, leading = column([row, first], "parval1")
+        if own and not leading:
+            raise ArgumentError(
+                f"{row.where}: tie_by_group ties {row['label']} to {first['label']}, whose initial "
+                "value of 0 gives no ratio. Change that value, or the order of the two."
+            )
+        row.cells.update(partrans="tied", tied=first["label"])
+        count += 1
+    return [f"By tie_by_group, {count:,} parameters follow the first of their group."]
+
+
+def with_ensemble(
+    parameters: Parameters, rows: list[Row], ensemble: Matrix, source: str
+) -> tuple[Parameters, list[str]]:
+    """With the fixed parameters as the ensemble has them, and what to say of that.
+
+    PEST++ gives each member its own values of those. So one that varies is uncertain, and joins
+    the adjustable ones.
+    """
+    places = {name: k for k, name in enumerate(ensemble.columns)}
+    names = parameters.names.tolist()
+    is_fixed = [row["partrans"].lower() == "fixed" for row in rows]
+    fixed = np.flatnonzero([is_fixed[k] and name in places for k, name in enumerate(names)])
+    if not 0 < len(fixed) * len(ensemble.rows) <= MAX_CELLS:
+        return parameters, []
+    members = ensemble.dense(np.array([places[names[k]] for k in fixed]))
+    is_given = np.isfinite(members).all(axis=0)  # pyemu may leave their cells empty
+    fixed, members = fixed[is_given], members[:, is_given]
+    # A file's few digits, or a base member's many, are no spread and no other value.
+    rounding = 1e-5 * np.abs(members).max(axis=0)
+    varies = np.ptp(members, axis=0) > rounding
+    moved = ~varies & (np.abs(members[0] - parameters.initial[fixed]) > rounding)
+    initial = parameters.initial.copy()
+    initial[fixed[moved]] = members[0, moved]
+    varied = fixed[varies]
+    bounds = parameters.bounds.copy()
+    bounds[varied] = _bounds_about(members[:, varies], bounds[varied])
+    adjustable = np.union1d(parameters.adjustable, varied)
+    parents = np.where(parameters.sources < 0, -1, parameters.adjustable[parameters.sources])
+    parents[varied] = varied
+    notes = {
+        f"These are fixed, yet vary in {source}: {listed(parameters.names[varied].tolist())}. They "
+        "are sampled like the rest, so their spread reaches the forecasts. Unlike in PEST++, the "
+        "data can narrow it.": varies.any(),
+        f"These are fixed at their values in {source}, not at their initial values: "
+        f"{listed(parameters.names[fixed[moved]].tolist())}.": moved.any(),
+    }
+    changed = replace(
+        parameters,
+        groups=np.where(np.isin(np.arange(len(names)), varied), VARIED, parameters.groups),
+        initial=initial,
+        bounds=bounds,
+        sources=np.where(parents < 0, -1, np.searchsorted(adjustable, parents)),
+        adjustable=adjustable,
+    )
+    return changed, [note for note, applies in notes.items() if applies]
+
+
+def _bounds_about(members: Array, stated: Array) -> Array:
+    """Bounds (k, 2) for fixed parameters' ``members`` (n, k), which PEST++ does not enforce.
+
+    The stated ones are kept if they lie beyond every member. Others are far out, and keep a sign.
+    """
+    lowest, highest = members.min(axis=0), members.max(axis=0)
+    reach = _REACH * members.std(axis=0)
+    low = np.where(lowest > 0, np.maximum(lowest - reach, lowest / 1e3), lowest - reach)
+    high = np.where(highest < 0, np.minimum(highest + reach, highest / 1e3), highest + reach)
+    holds = (stated[:, 0] < lowest) & (highest < stated[:, 1])
+    return np.where(holds[:, None], stated, np.column_stack([low, high]))

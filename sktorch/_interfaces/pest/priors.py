@@ -10,11 +10,9 @@ from scipy.sparse import csgraph
 
 from sktorch._errors import ArgumentError
 from sktorch._interfaces.pest.control import Control
-from sktorch._interfaces.pest.files import existing, listed, number
+from sktorch._interfaces.pest.files import existing, listed
 from sktorch._interfaces.pest.matrices import MAX_BYTES, MAX_CELLS, Matrix, read_matrix
-from sktorch._interfaces.pest.options import is_off
 from sktorch._interfaces.pest.parameters import column
-from sktorch._interfaces.pest.sections import Line
 from sktorch._problem.blocks import Root
 from sktorch._problem.copula import Copula, MatrixRoot, before_cut
 from sktorch._problem.fields import GaussianField
@@ -38,9 +36,10 @@ class Moments:
 
 def from_bounds(control: Control) -> Moments:
     parameters, options = control.parameters, control.options
-    own, line = parameters.adjustable, options.get("par_sigma_range", Line("", "4"))
-    if (widths := number(line.text, "par_sigma_range", line.where)) <= 0:
-        raise ArgumentError(f"{line.where}: par_sigma_range must be above 0.")
+    own = parameters.adjustable
+    if (widths := options.number("par_sigma_range", 4)) <= 0:
+        where = options.lines["par_sigma_range"].where
+        raise ArgumentError(f"{where}: par_sigma_range must be above 0.")
     bounds = parameters.transformed(parameters.bounds[own].T).T
     std = column([control.rows[k] for k in own], "standard_deviation", np.nan)
     std = np.where(std > 0, std, np.ptp(bounds, axis=1) / widths)
@@ -48,7 +47,7 @@ def from_bounds(control: Control) -> Moments:
     stated = [
         f"normal({m:.4g}, {s:.3g}), cut at its bounds" for m, s in zip(mean, std, strict=True)
     ]
-    if "ies_enforce_bounds" in options and is_off(options["ies_enforce_bounds"]):
+    if not options.is_on("ies_enforce_bounds", True):
         bounds = np.tile([-np.inf, np.inf], (len(own), 1))
         stated = [text.partition(", cut")[0] for text in stated]
     return Moments(mean, std, bounds, np.array(stated, object))
@@ -61,14 +60,16 @@ def read_prior(
     names, groups = control.parameters.names[own], control.parameters.groups[own]
     rest = np.flatnonzero((moments.std > 0) & (np.ptp(moments.bounds, axis=1) > 0))
     rest = rest[~np.isin(groups[rest], list(fields))]
-    given = [name for name in ("ies_par_en", "parcov") if name in control.options]
+    given = [name for name in ("ies_par_en", "parcov") if name in control.options.lines]
     if given and not bounds_only and len(rest):
-        line = control.options[option := given.pop(0)]
+        line = control.options.lines[option := given.pop(0)]
         try:
             path = existing(control.path.parent, line.text, f"{line.where}, {option}", MAX_BYTES)
         except ArgumentError as error:
             raise ArgumentError(f"{error} {_WITHOUT}") from None
-        control.files[line.text], matrix = path, read_matrix(path)
+        control.files[line.text] = path
+        matrix = read_matrix(path) if option == "parcov" else control.ensemble
+        assert matrix is not None
         chosen = _columns(matrix, names[rest].tolist(), path)
         read = _from_covariance if option == "parcov" else _from_ensemble
         read(control, moments, rest, matrix, chosen, path)
@@ -78,7 +79,7 @@ def read_prior(
             f"The prior is taken from the bounds for {len(rest):,} parameters: independent, normal "
             "about the initial value, and cut at the bounds."
         )
-    control.ignored.extend(given)
+    control.options.harmless.extend(given)
     for name, one in fields.items():
         inside = np.flatnonzero(groups == name)
         moments.mean[inside], moments.std[inside] = one._mean, one._std
@@ -114,8 +115,8 @@ def _from_ensemble(
         raise ArgumentError(
             f"{path.name} has {n:,} members; expected 3 or more, and {MAX_CELLS:,} numbers at most."
         )
-    members, cells = np.ones((n, len(moments.mean))), matrix.cells[:, chosen]
-    members[:, rest] = cells.toarray() if sparse.issparse(cells) else cells
+    members = np.ones((n, len(moments.mean)))
+    members[:, rest] = matrix.dense(chosen)
     members = parameters.transformed(members)[:, rest]
     for row, k in np.argwhere(~np.isfinite(members))[:1]:
         raise ArgumentError(

@@ -1,16 +1,32 @@
 """A control file of either version as its sections, its tables and its options."""
 
-import csv
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from sktorch._errors import ArgumentError
+from sktorch._errors import ArgumentError, TableError
 from sktorch._interfaces.pest.files import existing, lines_of, words_of
+from sktorch._programs.tables.delimited import delimited_rows
 
 _OPTION = re.compile(r"[\s+]*(\w+)\s*\(([^)]*)\)")
-_ALIASES = {"partied": "tied", "pargpnme": "pargp", "name": "label"}
-_ALIASES |= dict.fromkeys(("parnme", "obsnme", "pilbl"), "label")
+#: By section and by our name for a column: its headings, of which the first that is there counts.
+_HEADINGS: dict[str, dict[str, tuple[str, ...]]] = {
+    "parameter data": {
+        "label": ("parnme", "name"),
+        "partrans": ("partrans", "transform"),
+        "parval1": ("parval1", "value"),
+        "parlbnd": ("parlbnd", "lower_bound"),
+        "parubnd": ("parubnd", "upper_bound"),
+        "pargp": ("pargp", "pargpnme", "group"),
+        "tied": ("partied", "tied"),
+    },
+    "observation data": {
+        "label": ("obsnme", "name"),
+        "obsval": ("obsval", "value"),
+        "obgnme": ("obgnme", "group"),
+    },
+    "prior information": {"label": ("pilbl", "name"), "obgnme": ("obgnme", "group")},
+}
 
 
 @dataclass(frozen=True)
@@ -43,48 +59,45 @@ class Sections:
         for line in self.lines.get(f"{section} external", ()):
             name, *rest = words_of(line.text)
             self.files[name] = path = existing(self.path.parent, name, line.where)
-            settings = dict(word.lower().partition("=")[::2] for word in rest)
-            if unknown := settings.keys() - {"sep", "missing_values"}:
-                raise ArgumentError(f"{line.where}: {unknown.pop()} is not supported.")
-            rows += table(path, settings.get("sep"), settings.get("missing_values"))
+            settings = _settings(rest, line.where)
+            try:
+                rows += _table(path, settings, _HEADINGS.get(section, {}))
+            except TableError as error:
+                raise ArgumentError(str(error)) from None
         return rows
 
 
-def table(path: Path, separator: str | None = None, missing: str | None = None) -> list[Row]:
-    numbered = [(k, line) for k, line in enumerate(lines_of(path), 1) if line.strip(",; \t")]
-    numbered = [(k, line) for k, line in numbered if not line.lstrip().startswith("#")]
-    if numbered and (stated := re.fullmatch(r"sep=(.)", numbered[0][1].strip(" "))):  # Excel's
-        separator, numbered = stated[1], numbered[1:]
-    if not numbered:
+def _settings(words: list[str], where: str) -> dict[str, str]:
+    """What follows a table's name. PEST++ writes ``sep w``, and pyemu ``sep=w``."""
+    settings = {}
+    remaining = iter(words)
+    for word in remaining:
+        key, equals, value = word.lower().partition("=")
+        key = key.removesuffix("s") if key == "missing_values" else key
+        if key not in ("sep", "missing_value"):
+            raise ArgumentError(f"{where}: {key} is not supported, only sep and missing_value.")
+        settings[key] = value.strip("'\"") if equals else next(remaining, "").lower()
+    return settings
+
+
+def _table(path: Path, settings: dict[str, str], headings: dict[str, tuple[str, ...]]) -> list[Row]:
+    separator = settings.get("sep", "").replace("\\t", "\t")[:1].replace("w", " ")
+    numbered = delimited_rows(lines_of(path), path.name, separator or None)
+    if (first := next(numbered, None)) is None:
         raise ArgumentError(f"{path.name} is empty.")
-    separator = (separator or "").strip("'\"") or next(
-        (s for s in ",;\t" if s in numbered[0][1]), "w"
-    )
-    rows, header = [], list[str]()
-    for k, line in numbered:
-        where = f"{path.name}, line {k}"
-        try:
-            cells = words_of(line) if separator == "w" else _cells(line, separator[0])
-        except (csv.Error, ValueError) as error:
-            raise ArgumentError(f"{where}: {error}.") from None
-        cells = [cell.strip() for cell in cells]
-        if not header:
-            header = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in cells]
-            header = [_ALIASES.get(name, name) for name in header]
-            if len(header) < 2:
-                raise ArgumentError(f"{where}: expected the columns' names, with {separator!r}.")
-        elif any(cells[len(header) :]):
-            raise ArgumentError(f"{where}: {len(cells)} cells, under {len(header)} columns.")
-        else:
-            pairs = zip(header, cells, strict=False)
-            rows.append(Row(where, {h: c for h, c in pairs if c and c.lower() != missing}))
-    return rows
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    if '"' not in line:
-        return line.split(separator)
-    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    header = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in first[1]]
+    places = {name: k for k, name in enumerate(header)}
+    for name, spellings in headings.items():
+        if found := [places[one] for one in spellings if one in places]:
+            places[name] = found[0]
+    gaps = "", settings.get("missing_value", "")
+    return [
+        Row(
+            f"{path.name}, line {number}",
+            {name: cells[k] for name, k in places.items() if cells[k].lower() not in gaps},
+        )
+        for number, cells in numbered
+    ]
 
 
 def read_sections(path: Path) -> Sections:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from sktorch._errors import ArgumentError, MachineryError
+from sktorch._interfaces.pest.files import with_newlines
 from sktorch._programs.templates import read_template
 from sktorch._types import Array
 
@@ -18,7 +19,7 @@ class Template:
     """``places`` has the place of each parameter's name."""
 
     def __init__(self, path: Path, places: Mapping[str, int]) -> None:
-        text = read_template(path).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        text = with_newlines(read_template(path)).rstrip("\x1a")
         header, _, body = text.partition("\n")
         words, self.name = header.split(), path.name
         if len(words) < 2 or words[0].lower() not in ("ptf", "jtf") or not is_marker(words[1]):
@@ -30,7 +31,8 @@ class Template:
                 raise ArgumentError(f"{self.name}, line {line}: a {words[1]} has no partner.")
             if name not in places:
                 raise ArgumentError(f"{self.name}, line {line}: there is no parameter {name!r}.")
-            fields.append((places[name], len(parts[k]) + 2, line))
+            width = len(parts[k].encode("utf-8", "surrogateescape")) + 2  # columns count bytes
+            fields.append((places[name], width, line))
         self.parameters, self.widths, self.lines = np.array(fields, int).reshape(-1, 3).T
         ends = [*(f"%{width}s" for width in self.widths), ""]
         pairs = zip(parts[::2], ends, strict=True)
