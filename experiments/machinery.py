@@ -168,7 +168,13 @@ def data_file() -> Row:
     return {"seconds": seconds, "memory_mb": peak * 1024 / 1e6}
 
 
+def gpu() -> Row:
+    from experiments.gpu import compare  # it needs torch and a long import
+
+    return compare()
+
+
 MEASUREMENTS: dict[str, Callable[[], Row]] = {
     function.__name__: function
-    for function in (demo, flow, workers, dask, checkpoint, kills, reader, data_file)
+    for function in (demo, flow, workers, dask, checkpoint, kills, reader, data_file, gpu)
 }

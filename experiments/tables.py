@@ -248,6 +248,7 @@ _MACHINERY = {
         "{seconds:.1f} s and {memory_mb:.0f} MB",
     ),
     "data_file": ("A data file of 50 MB", "{seconds:.1f} s and {memory_mb:.0f} MB"),
+    "gpu": ("The sampler's own time in three runs", "{summary}. Card: {card}"),
     "kills": (
         "SIGKILLs at random moments",
         "{kills} kills, {kills_in_writes} inside writes; identical samples: {identical}; "

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import torch
 from known import AFFINE, Curved, assert_moments, assert_posterior, solve
+from nflows.transforms.splines import rational_quadratic_spline
 from scipy import stats
 
 import sktorch
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.metropolis import metropolis
 from sktorch._parts.flow import splines
+from sktorch._parts.flow.rational_quadratic import spline
 from sktorch._tempering.phases import Level, Proposals
 from sktorch._tempering.proposals import kernel_step
 
@@ -75,6 +77,18 @@ def test_splines_start_at_the_identity():
         torch.testing.assert_close(
             splines.build(layer, points.dtype, points.device)(points)[0], points
         )
+
+
+@pytest.mark.parametrize("inverse", [False, True])
+def test_our_spline_is_that_of_nflows(inverse):
+    generator = torch.Generator().manual_seed(0)
+    inputs = 6.9 * torch.rand(500, 2, generator=generator, dtype=torch.float64) - 3.45
+    raw = 2 * torch.randn(500, 2, 23, generator=generator, dtype=torch.float64)
+    slopes = torch.nn.functional.pad(raw[..., 16:], (1, 1)) + np.log(np.expm1(1 - 1e-3))
+    theirs = rational_quadratic_spline(
+        inputs, raw[..., :8], raw[..., 8:16], slopes, inverse, *(-3.5, 3.5) * 2
+    )
+    torch.testing.assert_close(spline(inputs, raw, inverse), theirs)
 
 
 def test_one_bad_row_spoils_no_other(learned):

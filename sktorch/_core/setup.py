@@ -60,6 +60,9 @@ class Setup:
     @contextmanager
     def on_cpu(self) -> Iterator[None]:
         """For one step, after which the device gets another chance."""
+        from sktorch._parts import transfers
+
+        transfers.release()
         parts: Any = self.preconditioner, self.emulator
         self.preconditioner, self.emulator = map(_on_cpu, parts)
         self._built, self.retrying = {}, True

@@ -22,6 +22,7 @@ from scipy import optimize
 from torch import Tensor
 
 from sktorch._parts.devices import resolve_device, torch_settings
+from sktorch._parts.transfers import fetched, sent
 from sktorch._pulse import pulse
 from sktorch._types import Array, Plain, Rng
 
@@ -124,12 +125,12 @@ def train(
     usual[: 2 * dim] += np.repeat([0.5, -0.5], dim) * np.log(dim)  # distances grow with d
 
     def tensor(array: Array) -> Tensor:
-        return torch.tensor(array, dtype=torch.float64, device=device)
+        return sent(array, device)
 
+    inputs = (points - centre) / spread
+    slacks = (1 / rows - 1) ** 2
     with torch_settings(grad=False):
-        x, y, slack = map(
-            tensor, ((points - centre) / spread, targets - offset, (1 / rows - 1) ** 2)
-        )
+        x, y, slack = map(tensor, (inputs, targets - offset, slacks))
         tuned = np.sort(rng.permutation(len(rows))[:_TUNING_POINTS])
         weighted = (targets - offset)[tuned] * importance
         axes = np.linalg.svd(weighted * rows[tuned, None], full_matrices=False)[2][:_TUNING_RANK]
@@ -137,7 +138,7 @@ def train(
         sample = x[index], tensor(weighted @ axes.T), slack[index]
 
         def objective(logs: Array) -> tuple[float, Array]:
-            value, gradient = _objective(tensor(logs), *sample)
+            value, gradient = _objective(tensor(logs.copy()), *sample)
             penalty, pull = _prior(logs - usual)
             return value + penalty / len(tuned), gradient + pull / len(tuned)
 
@@ -152,26 +153,22 @@ def train(
         if not fits or fits[0].x[-2] > usual[-1]:
             fits.append(tuning(usual, _COLD_STEPS))
         logs = min(fits, key=lambda fit: fit.fun).x
-        while (solved := torch.linalg.cholesky_ex(_gram(tensor(logs), x, slack)[0])).info:
+        while (solved := torch.linalg.cholesky_ex(_gram(tensor(logs.copy()), x, slack)[0])).info:
             if logs[-2] > bounds[-2, 1]:
                 raise FloatingPointError("its kernel matrix is not finite")
             logs[-2] += 2
-        coefficients = torch.cholesky_solve(y, solved.L).cpu().numpy()
-    inputs, slope = (points - centre) / spread, np.exp(logs[-3])
+        coefficients = fetched(torch.cholesky_solve(y, solved.L), keep=True)
+    slope = np.exp(logs[-3])
     return {
         "logs": logs,
         "centre": centre,
         "spread": spread,
         "inputs": inputs,
-        "slack": (1 / rows - 1) ** 2,
-        "coefficients": np.ascontiguousarray(coefficients),
+        "slack": slacks,
+        "coefficients": coefficients,
         "linear": slope * inputs.T @ coefficients,
         "offset": offset + slope * coefficients.sum(axis=0),
     }
-
-
-def _fetched(array: Any) -> Array:
-    return array if isinstance(array, np.ndarray) else array.cpu().numpy()
 
 
 class GaussianProcess:
@@ -179,13 +176,14 @@ class GaussianProcess:
         self.learned, self.device = learned, resolve_device(device)
         self.lengths, self.slopes = np.split(np.exp(learned["logs"][:-3]), 2)
         with torch_settings(grad=False):
-            self.near = self._sent(learned["inputs"] / self.lengths)
-            self.along = self._sent(learned["inputs"] * self.slopes)
+            inputs = self._sent(learned["inputs"])
+            self.near = inputs / self._sent(self.lengths)
+            self.along = inputs * self._sent(self.slopes)
             self.coefficients = self._sent(learned["coefficients"])
         self._latest: tuple[Array | None, list[Any]] = None, []
 
     def _tensor(self, array: Any) -> Tensor:
-        return torch.asarray(array, dtype=torch.float64, device=self.device, copy=True)
+        return array if isinstance(array, Tensor) else sent(array, self.device)
 
     def _settings(self) -> AbstractContextManager[None]:
         return nullcontext() if self.device.type == "cpu" else torch_settings(grad=False)
@@ -204,15 +202,15 @@ class GaussianProcess:
             factor += 1
             derivative *= factor
             factor *= matern
-            curved = _fetched(factor @ self.coefficients)
+            curved = fetched(factor @ self.coefficients)
 
         def pull_back(gradient: Array) -> Array:
             with self._settings():
                 by_kernel = self._sent(gradient) @ self.coefficients.T
                 pull = by_kernel * derivative
-                by_near = 2 * _fetched(near * pull.sum(1)[:, None] - pull @ self.near)
+                by_near = 2 * fetched(near * pull.sum(1)[:, None] - pull @ self.near)
                 by_kernel *= matern
-                by_along = _fetched(by_kernel @ self.along)
+                by_along = fetched(by_kernel @ self.along)
             return (by_near / self.lengths + by_along * self.slopes + gradient @ linear.T) / spread
 
         return curved + inputs @ linear + self.learned["offset"], pull_back
@@ -225,7 +223,7 @@ class GaussianProcess:
             matern, derivative = _matern(self._sent(near), self.near)
             derivative *= self._sent(along) @ self.along.T + 1
             by_near, by_along = (
-                _fetched(kernel @ moments).reshape(n, -1, dim + 1)
+                fetched(kernel @ moments).reshape(n, -1, dim + 1)
                 for kernel, moments in zip(
                     (derivative, matern), self._moments(directions), strict=True
                 )
@@ -255,11 +253,9 @@ class GaussianProcess:
         with torch_settings(grad=False):
             kernel = _matern(self._sent(inputs / self.lengths), self.near)[0]
             kernel *= self._sent(along) @ self.along.T + 1
-            kernel = self._tensor(kernel) + self._tensor(
-                slope * inputs @ learned["inputs"].T + slope
-            )
-            solved = torch.linalg.solve_triangular(self._root, kernel.T, upper=False)
-            explained = _fetched(solved.square().sum(0))
+            kernel += self._sent(slope * inputs) @ self._sent(learned["inputs"]).T + slope
+            solved = torch.linalg.solve_triangular(self._root, self._tensor(kernel).T, upper=False)
+            explained = fetched(solved.square().sum(0))
         prior = 1 + slope + np.sum(along**2 + slope * inputs**2, axis=1)
         return np.maximum(prior - explained, 0) + nugget + _ROUNDING * prior
 
@@ -267,7 +263,7 @@ class GaussianProcess:
     def misses(self) -> Array:
         """Rows whose second moment is the covariance of the errors, where the variance is 1."""
         with torch_settings(grad=False):
-            return _fetched(self._root.T @ self._tensor(self.learned["coefficients"]))
+            return fetched(self._root.T @ self._tensor(self.learned["coefficients"]))
 
     @cached_property
     def _root(self) -> Tensor:

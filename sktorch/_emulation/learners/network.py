@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from sktorch._parts.devices import resolve_device, torch_settings
+from sktorch._parts.transfers import sent
 from sktorch._pulse import pulse
 from sktorch._types import Array, Plain, Rng
 
@@ -46,7 +47,8 @@ def _hidden(net: dict[str, Tensor], inputs: Tensor) -> Tensor:
 
 
 def _tensor(array: Array, device: torch.device) -> Tensor:
-    return torch.tensor(array, dtype=torch.float32, device=device)
+    """A copy that is free to change."""
+    return sent(array, device, torch.float32).clone()
 
 
 def _ridge_solver(design: Array, weights: Array) -> Callable[[Array], Array]:

@@ -32,9 +32,10 @@ def approximated(
     surprise = regression.surprise if np.isfinite(regression.surprise) else 1.0
     posterior = Conditioned(setup, state.frame, fit, regression.particles, max(surprise, 1) ** 2)
     starts = _starts(state, regression, fit, max(surprise, 1), rng)
-    points, n = prior_draws(starts.seeds, problem.space.dim), len(starts.seeds)
-    misses = starts.misses(fit.remainders, fit.misses)
-    draws = posterior.draw(points, misses, rng, regression.failing <= _RARE)
+    n, misses = len(starts.seeds), starts.misses(fit.remainders, fit.misses)
+    draws = posterior.draw(
+        prior_draws(starts.seeds, problem.space.dim), misses, rng, regression.failing <= _RARE
+    )
     outputs = _outputs(setup, regression, fit, draws, starts)
     parts = []
     for own in np.array_split(np.arange(n), -(-n // BATCH)):  # to save memory

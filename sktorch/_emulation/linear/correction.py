@@ -61,7 +61,7 @@ def propose(setup: Setup, state: State[Correcting], rng: Rng) -> State[Correctin
         before = product(device, points, directions.T)
         after = reference.step(before, size, rng)
     new = np.sqrt(1 - size**2) * points + size * rng.standard_normal(points.shape)
-    new += product(device, after - product(device, new, directions.T), directions)
+    new = new + product(device, after - product(device, new, directions.T), directions)
 
     def log_density(whole: Array, along: Array) -> Array:
         return reference.log_density(along) + (np.sum(along**2, 1) - np.sum(whole**2, 1)) / 2

@@ -62,10 +62,10 @@ class Conditioned:
         self.wanted = -fit.centre @ fit.basis - self.offset  #: the data, as z less its offset
 
     def draw(self, points: Array, misses: Array, rng: Rng, centred: bool = False) -> Draws:
-        """``points`` are overwritten. ``centred`` takes the chance error out of their mean."""
+        """Move draws of the prior to the posterior. ``centred`` removes their mean first."""
         fit, scales, noise = self.fit, self.scales, rng.standard_normal(misses.shape)
         if centred:
-            points -= points.mean(axis=0)
+            points = points - points.mean(axis=0)
             misses, noise = misses - misses.mean(axis=0), noise - noise.mean(axis=0)
         before = (product(fit.kernels.device, points, self.slopes.T) + misses) @ self.axes / scales
         after = (before + scales * (self.wanted @ self.axes + noise)) / (1 + scales**2)
@@ -78,10 +78,11 @@ class Conditioned:
             target = direct.Target(self.problem, self.frame, self.own, self.latest, fit.noise)
             theta, after = direct.sample(target, outputs, len(points), rng)
         pulls = (after - before) / scales @ self.axes.T
-        points += product(fit.kernels.device, pulls, self.slopes)
-        points += fit.tilt
-        points[:, self.own] = theta
-        return Draws(points, self.offset + theta @ by_own + after @ to_z, pulls)
+        moved = product(fit.kernels.device, pulls, self.slopes)
+        moved += points
+        moved += fit.tilt
+        moved[:, self.own] = theta
+        return Draws(moved, self.offset + theta @ by_own + after @ to_z, pulls)
 
     def log_ratio(self, points: Array, z: Array) -> Array:
         """Of the prior to this posterior, at ``points`` where the emulator predicts ``z``."""

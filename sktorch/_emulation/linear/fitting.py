@@ -55,7 +55,7 @@ def kernels_of(setup: Setup) -> Kernels:
 
 def fitted(setup: Setup, regression: Regression) -> Fit:
     with setup.training():
-        return _fitted(setup, regression)
+        return setup.built("linear fit", lambda _: _fitted(setup, regression), regression)
 
 
 def _fitted(setup: Setup, regression: Regression) -> Fit:

@@ -28,23 +28,38 @@ _RIDGES = np.logspace(-13, 2, 31)  # over the kernel's largest eigenvalue
 _LEAST = 1e-6  # a kernel's share, from which it can still come back
 
 
-def product(device: Any, *matrices: Array) -> Array:
+def product(
+    device: Any, *matrices: Array, inner: Array | slice = slice(None), scales: Array | None = None
+) -> Array:
+    """Their product, on the device. None of them may be changed afterwards.
+
+    Only the rows ``inner`` of the last one are used, each times its entry of ``scales``. Done on
+    the device, that saves uploading a changed copy.
+    """
     import torch
+
+    from sktorch._parts.transfers import fetched, sent
 
     pulse()
     with torch_settings(grad=False):
-        tensors = [torch.from_numpy(one).to(resolve_device(device)) for one in matrices]
-        return torch.linalg.multi_dot(tensors).cpu().numpy()
+        *firsts, last = (sent(one, resolve_device(device)) for one in matrices)
+        rows = inner if isinstance(inner, slice) else sent(inner, last.device, torch.int64)
+        last = last.T[:, rows].T
+        if scales is not None:
+            last = last * sent(scales, last.device)[:, None]
+        return fetched(torch.linalg.multi_dot([*firsts, last]))
 
 
 def eigh(device: Any, matrix: Array) -> tuple[Array, Array]:
-    """Ascending, and none below zero."""
+    """Its eigenvalues, ascending and none below zero, and their vectors as columns."""
     import torch
+
+    from sktorch._parts.transfers import fetched, sent
 
     pulse()
     with torch_settings(grad=False):
-        values, vectors = torch.linalg.eigh(torch.from_numpy(matrix).to(resolve_device(device)))
-        return values.clamp(min=0).cpu().numpy(), np.ascontiguousarray(vectors.cpu().numpy())
+        values, vectors = torch.linalg.eigh(sent(matrix, resolve_device(device)))
+        return fetched(values.clamp(min=0)), fetched(vectors, keep=True)
 
 
 def _pooled(groups: list[Group], dim: int) -> list[Group]:
@@ -84,7 +99,7 @@ class Kernels:
         while group.root and len(powers) < _POWERS:
             powers.append(group.root.transposed(group.root.times(powers[-1])))
         rows = np.vstack(powers)
-        parts = [product(self.device, rows, old[:, group.coordinates].T) for old in points]
+        parts = [product(self.device, rows, old.T, inner=group.coordinates) for old in points]
         return np.hstack(parts).reshape(len(powers), len(points[-1]), -1)
 
     def summed(self, weights: Array) -> Array:
@@ -157,7 +172,7 @@ class Ridge:
         self.inverses = 1 / (self.values[:, None] + _RIDGES * self.values[-1])
 
     def _rotated(self, targets: Array) -> Array:
-        return product(self.device, self.vectors.T, targets * self.trust[:, None])
+        return product(self.device, self.vectors.T, targets, scales=self.trust)
 
     def gradient_terms(self, targets: Array, importance: Array) -> tuple[Array, Array]:
         """A kernel's traces with these two are equal where the marginal likelihood is highest."""
@@ -175,14 +190,15 @@ class Ridge:
     def solve(self, targets: Array) -> Solution:
         rotated, diagonals = self._rotated(targets), self.vectors**2 @ self.inverses
         losses = [
-            diagonal**-2 @ product(self.device, self.vectors, rotated * inverse[:, None]) ** 2
+            diagonal**-2 @ product(self.device, self.vectors, rotated, scales=inverse) ** 2
             for inverse, diagonal in zip(self.inverses.T, diagonals.T, strict=True)
         ]
         best, trust = np.argmin(losses, axis=0), self.trust[:, None]
         solved = product(self.device, self.vectors, rotated * self.inverses[:, best])
-        left = targets - product(self.device, self.matrix, solved * trust)
+        coefficients = solved * trust
+        left = targets - product(self.device, self.matrix, coefficients)
         offset = np.average(left, axis=0, weights=self.trust**2)
-        return Solution(solved * trust, offset, solved / diagonals[:, best] / trust, left - offset)
+        return Solution(coefficients, offset, solved / diagonals[:, best] / trust, left - offset)
 
 
 def tuned(
@@ -193,9 +209,13 @@ def tuned(
     sizes = kernels.traces((np.eye(n) - 1 / n) / n) + 1e-300
     weights = 1 / sizes if weights is None else weights
     variances = np.mean((targets * trust[:, None]) ** 2, axis=0)
+    ridge = Ridge(kernels.summed(weights), trust, kernels.device)
     for _ in range(steps):
-        ridge = Ridge(kernels.summed(weights), trust, kernels.device)
         fitted, expected = ridge.gradient_terms(targets, variances / (1 + variances) + 1e-300)
         shares = weights * sizes * kernels.traces(fitted) / (kernels.traces(expected) + 1e-300)
-        weights = np.fmax(shares / shares.sum(), _LEAST) / sizes
-    return weights, Ridge(kernels.summed(weights), trust, kernels.device)
+        stepped = np.fmax(shares / shares.sum(), _LEAST) / sizes
+        if np.array_equal(stepped, weights):  # as with a single kernel
+            break
+        weights = stepped
+        ridge = Ridge(kernels.summed(weights), trust, kernels.device)
+    return weights, ridge
