@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from scipy import stats
 
 import sktorch
 
@@ -20,6 +21,8 @@ SLOPE none relative 0.0 -1.0D0 1.0 two 2.0 0.5 1
 base fixed factor 4.0 0.0 1.0 two -1.0 0.0 1
 twin gain"""
 VALUES, WEIGHTS = np.array([-1.2, 0.3, 0.9, 2.2, 2.4, 0]), np.array([2.0, 2, 4, 4, 1, 0])
+POINTS = np.array([[0.3, 0.1], [-0.4, 0.7], [1.2, -0.5], [0.1, 0.2]])
+CUT = stats.truncnorm(-2, 2, [np.log10(2), 0], [1, 0.5])
 
 
 def outputs(x):
@@ -87,3 +90,21 @@ def load(path, **options):
         warnings.simplefilter("always")
         prior, likelihood = sktorch.from_pest(path, **options)
     return prior, likelihood, "\n".join(str(one.message) for one in said)
+
+
+def phi(x=POINTS, weights=WEIGHTS):
+    return np.sum(((outputs(x) - VALUES) * weights) ** 2, axis=1)
+
+
+def assert_phi(path, expected, **options):
+    prior, likelihood, said = load(path, **options)
+    found = -2 * likelihood.log_likelihood(prior, POINTS)
+    np.testing.assert_allclose(found - found[0], expected - expected[0], rtol=1e-10)
+    return said
+
+
+def quadrature(misfit):
+    grid = np.stack(np.meshgrid(*np.linspace(*CUT.support(), 500).T), -1).reshape(-1, 2)
+    weights = np.exp(CUT.logpdf(grid).sum(axis=1) - misfit(grid) / 2)
+    mean = np.average(grid, axis=0, weights=weights)
+    return mean, np.average((grid - mean) ** 2, axis=0, weights=weights)

@@ -11,15 +11,27 @@ import numpy as np
 import pandas as pd
 import pytest
 from known import SIGMAS, assert_moments, quietly
-from pest_cases import VALUES, WEIGHTS, cells, edit, load, outputs, small, written
+from pest_cases import (
+    CUT,
+    POINTS,
+    VALUES,
+    WEIGHTS,
+    assert_phi,
+    cells,
+    edit,
+    load,
+    outputs,
+    phi,
+    quadrature,
+    small,
+    written,
+)
 from scipy import stats
 from test_cli import command
 
 import sktorch
 from sktorch._interfaces.cli.project import read_project
 
-POINTS = np.array([[0.3, 0.1], [-0.4, 0.7], [1.2, -0.5], [0.1, 0.2]])
-CUT = stats.truncnorm(-2, 2, [np.log10(2), 0], [1, 0.5])
 pytestmark = pytest.mark.filterwarnings("ignore:In case.pst")
 
 
@@ -28,24 +40,6 @@ def scratch(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(folder := tmp_path_factory.mktemp("scratch")))
     monkeypatch.setattr(tempfile, "tempdir", None)
     return folder
-
-
-def phi(x=POINTS, weights=WEIGHTS):
-    return np.sum(((outputs(x) - VALUES) * weights) ** 2, axis=1)
-
-
-def assert_phi(path, expected, **options):
-    prior, likelihood, said = load(path, **options)
-    found = -2 * likelihood.log_likelihood(prior, POINTS)
-    np.testing.assert_allclose(found - found[0], expected - expected[0], rtol=1e-10)
-    return said
-
-
-def quadrature(misfit):
-    grid = np.stack(np.meshgrid(*np.linspace(*CUT.support(), 500).T), -1).reshape(-1, 2)
-    weights = np.exp(CUT.logpdf(grid).sum(axis=1) - misfit(grid) / 2)
-    mean = np.average(grid, axis=0, weights=weights)
-    return mean, np.average((grid - mean) ** 2, axis=0, weights=weights)
 
 
 def test_version_1_with_every_kind_of_parameter(tmp_path, scratch):
