@@ -20,10 +20,13 @@ from known import (
 )
 from scipy import linalg, special, stats
 from scipy.spatial.distance import cdist
+from stored import Wide
 from test_cli import command
 
 import sktorch
 from experiments.problems.aquifer import Aquifer
+from sktorch._core import calls
+from sktorch._emulation.linear import learning
 from sktorch._emulation.linear.slopes import Ridge
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*data are missing")
@@ -205,6 +208,33 @@ def test_nothing_holds_the_square_of_the_parameters():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.verdict == "approximate" and peak < 8 * len(points) ** 2 / 3
+
+
+def test_only_the_latest_calls_keep_their_forecasts_past_the_limit(monkeypatch, tmp_path):
+    limit, gauges = 2_000_000, np.random.default_rng(0).standard_normal((2000, 2))
+    monkeypatch.setattr(calls, "MAX_BYTES", limit)
+    monkeypatch.setattr(learning, "MAX_BYTES", limit)
+
+    def forward(x):
+        return np.r_[np.tanh(Wide.forward(x)), gauges @ Wide.forward(x)]
+
+    with pytest.warns(sktorch.SktorchWarning, match="missing"):
+        likelihood = sktorch.Likelihood(forward, [0.5, 0, *[np.nan] * 2000], noise_std=0.2)
+    prior, path = {"x": (stats.norm(), Wide.dim)}, tmp_path / "run.db"
+    sampler = sktorch.Sampler(prior, likelihood, emulator=True, seed=0, checkpoint=path)
+    result = quietly(sampler, max_calls=480)
+    points = 8 * Wide.dim * (3 * 480 + len(result.samples))
+    assert path.stat().st_size < 1.1 * (limit + points + result.predictions.nbytes)
+    exact = np.array([forward(x) for x in result.samples])[:, 2:]
+    assert_moments(result.predictions[:, 2:], exact.mean(axis=0), exact.var(axis=0), len(exact))
+
+
+def test_a_field_past_a_limit_is_refused_before_it_is_factored(monkeypatch):
+    monkeypatch.setattr(np.linalg, "cholesky", None)
+    monkeypatch.setattr(np.linalg, "solve", None)
+    field = sktorch.GaussianField(np.indices((200, 200)).reshape(2, -1).T, mean=0, std=1, length=9)
+    with pytest.raises(ValueError, match="Use emulator=True"):
+        sktorch.Sampler({"x": field}, sktorch.Likelihood(np.sum, [0.0], noise_std=1))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """The linear emulator's answer: its samples and forecasts, and what their user should know."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -14,10 +14,12 @@ from sktorch._emulation.linear.drawing import Conditioned, Draws, prior_draws
 from sktorch._emulation.linear.fitting import BATCH, Fit, fitted
 from sktorch._emulation.linear.learning import is_improving
 from sktorch._emulation.linear.phases import Regression
-from sktorch._emulation.linear.slopes import product
+from sktorch._emulation.linear.slopes import Ridge, product
 from sktorch._types import Array, Rng
 
 _MAX_FLOATS = 5e7  # of the samples
+_MAX_OUTPUT_BYTES = 100_000_000
+_COLUMNS_AT_ONCE = 4096  # forecasts
 _RARE = 0.05  # the share of failed calls that the samples may overlook
 _CROWDED = (
     f"The noise depends on over {direct.MOST_DIRECT} parameters, which is too many to follow. "
@@ -72,7 +74,7 @@ class _Starts:
 
     def misses(self, remainders: Array, of_late: Array) -> Array:
         fresh = self.inflation * self.signs[:, None] * of_late[self.late]
-        return np.where(self.calls[:, None] < 0, fresh, remainders[self.calls])
+        return np.where(self.calls[:, None] < 0, fresh, remainders[self.calls.clip(0)])
 
 
 def _starts(
@@ -82,7 +84,9 @@ def _starts(
 
     Fresh ones make up the number, unless the model often fails: only calls show where it works.
     """
-    seeds, most = np.concatenate(regression.seeds), int(_MAX_FLOATS / fit.slopes.shape[1])
+    seeds = np.concatenate(regression.seeds)
+    with_outputs = _MAX_OUTPUT_BYTES // regression.particles.outputs[0].nbytes
+    most = min(int(_MAX_FLOATS / fit.slopes.shape[1]), max(with_outputs, 2 * BATCH))
     # Only a converged answer needs the user's number.
     wanted = max(SAMPLES, state.n_effective if regression.bias_bound < 1 else 0)
     own = np.flatnonzero(seeds >= 0)[-min(max(wanted, len(fit.late)), most) :]
@@ -103,20 +107,28 @@ def _outputs(
     outputs = np.full((len(draws.z), problem.model.width), np.nan)
     outputs[:, problem.columns] = problem.observations + fit.residuals(draws.z)
     rest = np.setdiff1d(np.arange(problem.model.width), problem.columns)
-    known = np.vstack([batch.outputs[:, rest] for batch in regression.batches])
-    usable = np.isfinite(known[fit.late]).all(axis=0)
-    if not usable.any():
+    if not len(rest):
         return outputs
-    known = known[:, usable]
-    centre, span = np.median(known[fit.late], axis=0), 10 * np.ptp(known[fit.late], axis=0)
-    solution = fit.ridge.solve(np.nan_to_num(known - centre).clip(-span, span))
-    misses = solution.misses[fit.late]
-    kernel = fit.kernels.crossed(draws.points, fit.weights)
-    linear = centre + solution.offset + product(device, kernel, solution.coefficients)
-    shifts = product(device, draws.pulls, fit.misses.T, misses) / len(misses)
-    outputs[:, rest[usable]] = (
-        linear + starts.misses(solution.residuals, misses) + starts.inflation**2 * shifts
-    )
+    whole = [b.outputs for b in regression.batches if b.outputs.shape[1] == problem.model.width]
+    first = len(fit.remainders) - sum(map(len, whole))  # the earliest call that has its forecasts
+    ridge = fit.ridge
+    if first:
+        ridge = Ridge(ridge.matrix[first:, first:], ridge.trust[first:], device)
+    kernel = fit.kernels.crossed(draws.points, fit.weights)[:, first:]
+    is_held = fit.late >= first
+    late = fit.late[is_held] - first
+    pulls = product(device, draws.pulls, fit.misses[is_held].T) / len(late)
+    starts = replace(starts, calls=starts.calls - first, late=starts.late % len(late))
+    for columns in np.array_split(rest, -(-len(rest) // _COLUMNS_AT_ONCE)):
+        known = np.vstack([part[:, columns] for part in whole])
+        usable = np.isfinite(known[late]).all(axis=0)
+        known = known[:, usable]
+        centre, span = np.median(known[late], axis=0), 10 * np.ptp(known[late], axis=0)
+        solution = ridge.solve(np.nan_to_num(known - centre).clip(-span, span))
+        misses = solution.misses[late]
+        linear = centre + solution.offset + product(device, kernel, solution.coefficients)
+        shifts = starts.inflation**2 * product(device, pulls, misses)
+        outputs[:, columns[usable]] = linear + starts.misses(solution.residuals, misses) + shifts
     return outputs
 
 

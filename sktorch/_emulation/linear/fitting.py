@@ -61,7 +61,13 @@ def fitted(setup: Setup, regression: Regression) -> Fit:
 def _fitted(setup: Setup, regression: Regression) -> Fit:
     problem, batches, latest = setup.problem, regression.batches, regression.particles
     noise, kernels = problem.typical_noise(latest.values, latest.outputs), kernels_of(setup)
-    white = noise.whiten(np.vstack([problem.residuals(batch.outputs) for batch in batches]))
+    residuals = [
+        problem.residuals(outputs)
+        if outputs.shape[1] == problem.model.width
+        else outputs - problem.observations
+        for outputs in (batch.outputs for batch in batches)
+    ]
+    white = noise.whiten(np.vstack(residuals))
     centre = np.median(white[-BATCH:], axis=0)
     white = (white - centre).clip(-1e100, 1e100)
     ends = np.cumsum([len(batch) for batch in batches])[:-1]

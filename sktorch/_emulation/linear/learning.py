@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from sktorch._core.calls import MAX_BYTES
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
@@ -37,8 +38,23 @@ def _remembering(setup: Setup, regression: Regression, calls: Ensemble, seeds: A
     batches = [*regression.batches, replace(calls, values=np.zeros((len(calls), 0)))]
     while len(batches) > 1 and sum(map(len, batches)) > kernels_of(setup).capacity:
         batches.pop(0)
+    if setup.is_large:
+        batches = _within_memory(setup, batches)
     seeds_kept = [*regression.seeds, seeds][-len(batches) :]
     return replace(regression, batches=batches, seeds=seeds_kept, particles=calls)
+
+
+def _within_memory(setup: Setup, batches: list[Ensemble]) -> list[Ensemble]:
+    """Past the limit on kept calls, the older batches hold only their outputs at the data."""
+    columns, width = setup.problem.columns, setup.problem.model.width
+    row_bytes = 8 * (width + setup.problem.space.dim)
+    held = row_bytes * np.cumsum([len(batch) for batch in batches[::-1]])[::-1]
+    return [
+        replace(batch, outputs=batch.outputs[:, columns])
+        if size > MAX_BYTES and batch is not batches[-1] and batch.outputs.shape[1] > len(columns)
+        else batch
+        for batch, size in zip(batches, held, strict=True)
+    ]
 
 
 def _has_levelled(setup: Setup, regression: Regression) -> bool:

@@ -14,7 +14,8 @@ from sktorch._types import Array
 class Regression:
     """The calls that it learns from, and how it did on the latest before it saw them."""
 
-    batches: list[Ensemble]  #: without their values, which would double the memory
+    #: Without their values, which would double the memory. The oldest may lack their forecasts.
+    batches: list[Ensemble]
     seeds: list[Array]  #: of the draw of the prior that each call was moved from; -1 if none
     particles: Ensemble  #: the latest batch, whole
     weights: Array | None = None  #: of the kernels, where their tuning last stopped
