@@ -18,6 +18,7 @@ from test_cli import command
 
 import sktorch
 from experiments.safety import kill_repeatedly
+from sktorch._interrupts import as_interrupt
 from sktorch._storage import codec, database, locks
 
 P = Linear()
@@ -374,3 +375,10 @@ def test_a_windows_share_is_no_uri_authority():
     uri = database.uri_of(PureWindowsPath(r"\\server\share\my run.db"))
     assert uri == "file:////server/share/my%20run.db"
     assert database.uri_of(PureWindowsPath(r"C:\runs\a.db")) == "file:///C:/runs/a.db"
+
+
+def test_a_signal_that_the_system_lacks_is_passed_over(monkeypatch):
+    """As on Windows, where the bilby plug-in has no SIGALRM to listen for."""
+    monkeypatch.delattr(signal, "SIGALRM")
+    with as_interrupt("SIGALRM"), as_interrupt("SIGTERM"):
+        assert callable(signal.getsignal(signal.SIGTERM))

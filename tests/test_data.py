@@ -102,6 +102,8 @@ def test_output_and_noise_are_converted_to_the_datas_units(data, output, noise):
 
 def test_units_of_a_covariance_and_units_that_cannot_be_converted():
     assert score([1, 2], [1, 2] * u.m, noise_cov=25 * np.eye(2) * u.cm**2) == perfect(0.05, 0.05)
+    rows = [[25, 0] * u.cm**2, [0, 0.0025] * u.m**2]
+    assert score([1, 2], [1, 2] * u.m, noise_cov=rows) == perfect(0.05, 0.05)
     with pytest.raises(ValueError, match="in m"):
         score([1, 2] * u.s, [1, 2] * u.m)
     with pytest.warns(sktorch.SktorchWarning, match="data have no unit"):

@@ -149,6 +149,22 @@ def test_bad_noise_fails_before_any_call(options, message):
     assert not model.seen
 
 
+def test_an_error_in_noise_is_never_taken_for_zero_likelihood():
+    def faulty(error):
+        def noise(y, p):
+            if float(p["size"]) > 2.5:
+                raise error
+            return Normal(y, 1.0)
+
+        likelihood = sktorch.Likelihood(forward, DATA, noise=noise)
+        return likelihood.log_likelihood(PRIOR, [[2.0, 0.3], [3.0, 0.3]])
+
+    with pytest.raises(ValueError, match="raised RuntimeError.*out of memory"):
+        faulty(RuntimeError("out of memory"))
+    with pytest.warns(sktorch.SktorchWarning, match="too large.*zero likelihood"):
+        assert np.isfinite(faulty(ValueError("too large"))).tolist() == [True, False]
+
+
 def test_checkpoint_notices_other_noise(tmp_path):
     def make(dof):
         likelihood = sktorch.Likelihood(forward, DATA, noise=lambda y, p: StudentT(dof, y, 1.0))

@@ -9,7 +9,7 @@ import textwrap
 import numpy as np
 import pytest
 from known import ROOT, assert_moments
-from pest_cases import WEIGHTS, cells, control, edit, load, outputs, small, written
+from pest_cases import WEIGHTS, cells, control, edit, load, outputs, phi, small, written
 from scipy import stats
 from test_cli import command
 
@@ -157,3 +157,30 @@ def test_modflow_gives_the_posterior_of_quadrature(tmp_path, monkeypatch):
     var, fourth = (np.average((table - mean) ** n, axis=0, weights=weights) for n in (2, 4))
     found = np.c_[result.samples, result.predictions]
     assert_moments(found, mean, var, result.ess.min(), fourth / var**2)
+
+
+@needs_pyemu
+def test_pyemu_runs_the_base_member_to_its_residuals(tmp_path):
+    path = small(tmp_path)
+    edit(path, "-1.0D0", "-1.0")
+    assert command("run", path, "--n-effective", 100, "--seed", 0).exit_code == 0
+    assert command("export", path, "--format", "pest").exit_code == 0
+    found = by_pyemu(
+        tmp_path,
+        """
+        pst = pyemu.Pst("case.pst", resfile="case.1.base.rei")
+        pst.parrep("case.1.base.par", enforce_bounds=False)
+        pst.write_input_files()
+        pyemu.os_utils.run(pst.model_command[0])
+        found = {
+            "run": pst.process_output_files().loc[pst.obs_names, "obsval"].tolist(),
+            "stored": pst.res.modelled.tolist(),
+            "member": pst.ies.obsen1.loc["base"].tolist(),
+            "phi": pst.phi,
+        }
+        """,
+    )
+    np.testing.assert_allclose(found["member"], found["stored"], rtol=1e-12)
+    # pyemu gives the model seven digits of each parameter.
+    np.testing.assert_allclose(found["stored"], found["run"], atol=1e-5)
+    assert found["phi"] <= np.median(phi(sktorch.Result.load(tmp_path / "case.db").samples))

@@ -33,6 +33,7 @@ def score(output, data, **noise):
         ("t,level\ns,-\n0,1.5\n", None, [1.5]),
         ("t,level\n-,-\n0,1.5\n", None, [1.5]),
         ("t;level\n0;1.234\n1;987\n", ",", "line 2.*thousands"),
+        ("t;level\n0,5;987\n1,5;1.234\n2,5;12.500\n", None, "line 3"),
         ("site,level\nA,bdl\nB,1.5\n", None, "line 2.*'bdl' is not a number"),
         ("t,level\n0,1.5\nThe gauge was moved.\n1,2.5\n", None, "line 3.*middle"),
         ("t,level\n0,1,5\n1,2,5\n", None, "line 2: 3 cells"),
