@@ -28,6 +28,7 @@ from experiments.problems.aquifer import Aquifer
 from sktorch._core import calls
 from sktorch._emulation.linear import learning
 from sktorch._emulation.linear.slopes import Ridge
+from sktorch._storage import database
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*data are missing")
 
@@ -223,8 +224,9 @@ def test_only_the_latest_calls_keep_their_forecasts_past_the_limit(monkeypatch, 
     prior, path = {"x": (stats.norm(), Wide.dim)}, tmp_path / "run.db"
     sampler = sktorch.Sampler(prior, likelihood, emulator=True, seed=0, checkpoint=path)
     result = quietly(sampler, max_calls=480)
-    points = 8 * Wide.dim * (3 * 480 + len(result.samples))
-    assert path.stat().st_size < 1.1 * (limit + points + result.predictions.nbytes)
+    state = database.read(path)["state"]
+    held = [one.outputs for one in (*state.calls, *state.phase.regression.batches)]
+    assert sum({id(outputs): outputs.nbytes for outputs in held}.values()) < limit
     exact = np.array([forward(x) for x in result.samples])[:, 2:]
     assert_moments(result.predictions[:, 2:], exact.mean(axis=0), exact.var(axis=0), len(exact))
 
