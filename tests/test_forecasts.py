@@ -77,9 +77,11 @@ def test_predicting_resumes_and_refuses_another_problem(result, tmp_path):
         result.predict(model, 30, checkpoint=path)
 
 
-def test_version_3_predictions_resume(tmp_path):
+@pytest.mark.parametrize("version", [3, 4])
+def test_stored_predictions_resume(version, tmp_path):
     result, model = sktorch.Result.load(DATA / "v2-result.db"), Counted(np.square)
-    found = result.predict(model, 8, checkpoint=shutil.copy(DATA / "v3-predictions.db", tmp_path))
+    path = shutil.copy(DATA / f"v{version}-predictions.db", tmp_path)
+    found = result.predict(model, 8, checkpoint=path)
     assert len(model.seen) == 1
     np.testing.assert_array_equal(found, result.predict(np.square, 8))
 

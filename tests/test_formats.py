@@ -16,7 +16,7 @@ from sktorch._storage import schema
 
 DATA = Path(__file__).parent / "data"
 VERSION_1 = json.loads((DATA / "v1-checkpoints.json").read_text())
-LATER = {v: json.loads((DATA / f"v{v}-files.json").read_text()) for v in (2, 3)}
+LATER = {v: json.loads((DATA / f"v{v}-files.json").read_text()) for v in (2, 3, 4)}
 LINEAR = json.loads((DATA / "v3-linear.json").read_text())
 
 
@@ -57,7 +57,7 @@ def facts(result):
     }
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_result_opens_whole(version):
     result = sktorch.Result.load(DATA / f"v{version}-result.db")
     assert result.converged and result.names == ["a", "b"]
