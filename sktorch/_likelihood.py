@@ -15,11 +15,11 @@ from sktorch._errors import (
 )
 from sktorch._evaluation.choice import evaluate
 from sktorch._numerics.settings import own_arithmetic
-from sktorch._problem import noise_choice
 from sktorch._problem.arrays import as_floats
 from sktorch._problem.captions import Captions
-from sktorch._problem.censoring import read_sides
 from sktorch._problem.data import DataLayout, DataSet, read_data
+from sktorch._problem.noise import choice as noise_choice
+from sktorch._problem.noise.censoring import read_sides
 from sktorch._problem.prior import Prior
 from sktorch._problem.problem import Problem
 from sktorch._problem.specification import Specification
@@ -129,7 +129,7 @@ class Likelihood(Specification):
             raise ArgumentError(
                 f"points must have shape (n, {problem.prior.dim}), got {values.shape}."
             )
-        problem.check_noise(values)
+        problem.noise.check(values)
         return problem.score(values, evaluate(problem.model, self, values))[0]
 
 

@@ -35,7 +35,7 @@ def check_model(run: Run, evaluator: Evaluator) -> int:
     (values, outputs), problem = witness, run.setup.problem
     before = outputs[problem.columns]
     with np.errstate(all="ignore"):
-        std = problem.typical_noise(values[None], outputs[None]).std
+        std = problem.noise.typical(values[None], outputs[None]).std
     made: list[Outcome] = []
 
     def repeat() -> Array:

@@ -85,7 +85,7 @@ class Run:
                 seed=entropy,
             ),
         )
-        setup.problem.check_noise(self.values)
+        setup.problem.noise.check(self.values)
         if self._checkpoint:
             points = self.state.batch.points[self.state.batch.inside][:_SIGNED_POINTS]
             signature = sign(replace(setup, problem=stated), points, self.state.frame)

@@ -10,7 +10,7 @@ from scipy import interpolate, special
 from sktorch._problem import layout
 from sktorch._problem.captions import Captions
 from sktorch._problem.data import DataSet
-from sktorch._problem.noise import Noise
+from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.problem import Problem
 from sktorch._types import Array, Plain, Rng
 
@@ -77,11 +77,11 @@ class Description:
             parameters=problem.space.shapes,
             derived={name: list(shape) for name, shape in problem.model.derived.items()},
             data=problem.data,
-            noise=problem.known_noise,
+            noise=problem.noise.known,
             bounds=prior.bounds,
             periodic=problem.space.angles,
             prior_quantiles=problem.space.quantiles(draws, MIDDLE_SCORES),
-            replicates=problem.keeps_replicates,
+            replicates=problem.noise.keeps_replicates,
             prior_draws=draws,
             whole=problem.space.whole,
             scales=prior._scales,
@@ -101,9 +101,9 @@ class Description:
         return replace(
             self,
             data=problem.data,
-            noise=problem.known_noise,
+            noise=problem.noise.known,
             censored=problem.censored,
-            replicates=problem.keeps_replicates,
+            replicates=problem.noise.keeps_replicates,
             captions=replace(self.captions, pest=problem.captions.pest),
             dropped=dropped,
         )

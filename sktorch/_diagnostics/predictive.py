@@ -6,7 +6,7 @@ from scipy import special
 from sktorch._core.description import Description
 from sktorch._core.ensemble import Ensemble
 from sktorch._problem.data import datum_name, split
-from sktorch._problem.noise import Noise
+from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.problem import Problem
 from sktorch._types import Array
 
@@ -45,13 +45,13 @@ def prior_notes(problem: Problem, draws: Ensemble) -> str | None:
     if problem.data is None:
         return None
     predictions, data = draws.outputs[:, problem.columns], problem.observations
-    if problem.keeps_replicates:
+    if problem.noise.keeps_replicates:
         predictions = np.vstack(
             [predictions, np.where(np.isnan(draws.noise), predictions, draws.noise)]
         )
         reach: Array | float = 0.0
     else:
-        reach = _NOISE_REACH * (problem.known_noise or Noise(draws.noise.max(axis=0))).std
+        reach = _NOISE_REACH * (problem.noise.known or Noise(draws.noise.max(axis=0))).std
     low, high = predictions.min(axis=0), predictions.max(axis=0)
     sides = 0 if problem.censored is None else problem.censored[problem.columns]
     excess = np.where(sides == 0, np.maximum(low - data, data - high), 0) - reach

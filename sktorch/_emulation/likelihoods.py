@@ -11,8 +11,10 @@ import numpy as np
 
 from sktorch._emulation.targets import LogLikelihood, Residuals, Targets
 from sktorch._numerics.tables import AdditiveTable
-from sktorch._problem.noise import Noise
-from sktorch._problem.noise_functions import Covariances, Levels
+from sktorch._problem.noise.covariances import UnknownCovariance
+from sktorch._problem.noise.gaussian import Noise
+from sktorch._problem.noise.general import GeneralNoise
+from sktorch._problem.noise.levels import Levels, UnknownLevels
 from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
 from sktorch._types import Array
@@ -178,9 +180,12 @@ def emulated_likelihood(problem: Problem, targets: Targets, frame: Frame) -> Emu
 
     if isinstance(targets, LogLikelihood):
         return _Plain(targets)
-    if isinstance(noise, Noise):
-        return _Known(problem, noise)
-    if isinstance(noise, Levels):
-        return (_Grouped if len(targets.groups) else _Independent)(problem, noise, targets, locate)
-    kind = _Correlated if isinstance(noise, Covariances) else _Distribution
-    return kind(problem, noise, targets, locate)
+    if noise.known:
+        return _Known(problem, noise.known)
+    if isinstance(noise, UnknownLevels):
+        kind = _Grouped if len(targets.groups) else _Independent
+        return kind(problem, noise.levels_at, targets, locate)
+    if isinstance(noise, UnknownCovariance):
+        return _Correlated(problem, noise.covariances, targets, locate)
+    assert isinstance(noise, GeneralNoise)
+    return _Distribution(problem, noise.distributions, targets, locate)

@@ -65,7 +65,7 @@ def propose(state: State[Recheck]) -> State[Recheck]:
 def absorb(setup: Setup, state: State[Recheck], fresh: Ensemble, rng: Rng) -> State[Rechecked]:
     problem, calls, old = setup.problem, state.phase.calls, state.phase.repeated
     before, now = (batch.outputs[:, problem.columns] for batch in (old, fresh))
-    std = problem.typical_noise(old.values[-1:], old.outputs[-1:]).std
+    std = problem.noise.typical(old.values[-1:], old.outputs[-1:]).std
     rounding = 0.0 if problem.data is None else _ROUNDING
     for values, outputs, repeated in zip(old.values, before, now, strict=True):
         if change := find_change(outputs, repeated, std, rounding):

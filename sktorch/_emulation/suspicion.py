@@ -44,7 +44,7 @@ def is_suspect(target: EmulatedPosterior, emulation: Emulation) -> bool:
     if not isinstance(targets, Residuals):
         return False
     calls = Ensemble.concatenate([*batches[:3], emulation.particles])
-    noise = problem.typical_noise(emulation.particles.values, emulation.particles.outputs)
+    noise = problem.noise.typical(emulation.particles.values, emulation.particles.outputs)
     residuals, best = noise.whiten(problem.residuals(calls.outputs)), calls.log_likelihood.argmax()
     offsets = (residuals - residuals[best]).clip(-1e100, 1e100)
     jacobian = target.graph(calls.points[[best]], np.diag(targets.sensitivity))[1][0]

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from sktorch._core.ensemble import Ensemble
-from sktorch._problem.noise import Noise
-from sktorch._problem.noise_functions import Levels
+from sktorch._problem.noise.gaussian import Noise
+from sktorch._problem.noise.levels import UnknownLevels
 from sktorch._problem.problem import Problem
 from sktorch._types import Array
 
@@ -55,7 +55,7 @@ class Residuals:
     gaps: Array | None = None  #: (k + 1, g), from the coordinates to the predictions at those
 
     def whitening(self, problem: Problem) -> Noise:
-        return problem.known_noise or Noise(self.std)
+        return problem.noise.known or Noise(self.std)
 
     def inputs(self, points: Array) -> Array:
         return _straightened(points, self.bounded)
@@ -142,7 +142,7 @@ def refreshed(
     if problem.data is None:
         return _log_likelihood(batches, _straightened(population, bounded), beta, bounded)
     latest = batches[-1]
-    noise = problem.typical_noise(elite.values, elite.outputs)
+    noise = problem.noise.typical(elite.values, elite.outputs)
     targets = old if isinstance(old, Residuals) else _first(problem, latest, noise)
     for batch in batches[-1:] if old else batches[::-1]:
         targets = _grown(problem, targets, batch, targets.std / noise.std, min(1, 10 * beta))
@@ -173,7 +173,7 @@ def _gaps(problem: Problem, targets: Residuals, batches: list[Ensemble]) -> Arra
 
 def _first(problem: Problem, batch: Ensemble, noise: Noise) -> Residuals:
     m, groups = len(noise.std), np.zeros(0, int)
-    if isinstance(problem.noise, Levels):
+    if isinstance(problem.noise, UnknownLevels):
         levels = np.broadcast_to(batch.noise[:16], (min(len(batch), 16), m))
         found = np.unique(np.log(levels / levels[0]).round(8), axis=1, return_inverse=True)[1]
         if found.max() < _MAX_GROUPS:

@@ -83,7 +83,7 @@ def _with_less_noise(
     def level(at: Array) -> Array:
         values, log_prior = space.locate(at, frame)
         values[~np.isfinite(log_prior)] = emulation.batches[-1].values[0]
-        levels = np.log(problem.noise_levels(values, outputs)).mean(axis=1)
+        levels = np.log(problem.noise.levels(values, outputs)).mean(axis=1)
         return np.where(np.isfinite(log_prior), levels, np.inf)
 
     before, waiting = level(points), np.arange(len(points)) % 3 == 0
@@ -100,7 +100,7 @@ def _is_astray(
 ) -> bool:
     """Whether it has settled on a fit far worse than the noise allows, maybe in a wrong mode."""
     problem = setup.problem
-    if emulation.searched or not setup.can_search or problem.known_noise is None:
+    if emulation.searched or not setup.can_search or problem.noise.known is None:
         return False
     best = max(batch.log_likelihood.max() for batch in emulation.batches)
     best = np.fmax.reduce(target.predicted_log_likelihood(points), initial=best)

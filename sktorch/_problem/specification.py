@@ -7,9 +7,9 @@ from typing import Any
 
 from sktorch._problem.captions import Captions
 from sktorch._problem.data import DataLayout
-from sktorch._problem.noise import Noise
-from sktorch._problem.noise_choice import Choices
-from sktorch._problem.weighted import OneSided, ScaledLevels
+from sktorch._problem.noise.choice import Choices
+from sktorch._problem.noise.gaussian import Noise
+from sktorch._problem.noise.weighted import OneSided, ScaledLevels
 from sktorch._types import Array
 
 

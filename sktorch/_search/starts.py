@@ -30,7 +30,7 @@ def _linear_gains(problem: Problem, calls: Ensemble, around: Array) -> Array:
     """The nats that one Gauss-Newton step promises, for each group of calls ``around`` a point."""
     size, alive = len(around), calls[calls.alive]
     residuals = problem.residuals(calls.outputs)
-    noise = problem.typical_noise(alive.values, alive.outputs) if len(alive) else None
+    noise = problem.noise.typical(alive.values, alive.outputs) if len(alive) else None
     white = np.nan_to_num(noise.whiten(residuals) if noise else residuals).clip(-1e8, 1e8)
     white, free = white.reshape(-1, size, white.shape[1]), around.any(axis=0)
     slopes = (white[:, 1:] - white[:, :1]) / around.max()

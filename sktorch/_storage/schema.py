@@ -26,7 +26,7 @@ from sktorch._engine.prior_draws import PriorDraws
 from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
 from sktorch._problem.captions import Captions, Series
-from sktorch._problem.noise import Noise
+from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.space import Frame
 from sktorch._search.ascent import Ascent
 from sktorch._search.phases import Search

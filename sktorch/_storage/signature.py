@@ -8,8 +8,6 @@ import numpy as np
 
 from sktorch._core.setup import Setup
 from sktorch._errors import ChangedProblemError
-from sktorch._problem.noise import Noise
-from sktorch._problem.noise_functions import Levels
 from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Plain
@@ -21,7 +19,9 @@ def sign(setup: Setup, points: Array, frame: Frame) -> Plain:
     """The settings, and what the prior and the noise make of a few ``points``."""
     problem = setup.problem
     values, log_prior = problem.space.locate(points, frame)
-    noise = _noise(problem, values) if np.isfinite(log_prior).all() else []
+    with np.errstate(all="ignore"):
+        is_inside = np.isfinite(log_prior).all()
+        noise = problem.noise.fingerprint(values, problem.model.width) if is_inside else []
     parts = {name: _settings(getattr(setup, name)) for name in _PARTS}
     return {
         "points": points,
@@ -38,18 +38,6 @@ def sign(setup: Setup, points: Array, frame: Frame) -> Plain:
             "ess_target": setup.ess_target,
         },
     }
-
-
-def _noise(problem: Problem, values: Array) -> list[Array]:
-    if problem.data is None:
-        return []
-    ripple, given = 2 + np.sin(np.arange(len(problem.columns))), problem.noise
-    if isinstance(given, Noise | Levels):
-        noise = given if isinstance(given, Noise) else Noise(given(values))
-        return [noise.std, noise.whiten(ripple * np.atleast_2d(noise.std))]
-    outputs = np.zeros((len(values), problem.model.width))
-    outputs[:, problem.columns] = problem.observations * (1 - ripple / 30) + ripple / 300
-    return [np.maximum(problem.score(values, outputs)[0], -1e100)]
 
 
 def _settings(part: Any) -> Plain:

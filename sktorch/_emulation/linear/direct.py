@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sktorch._core.ensemble import Ensemble
-from sktorch._problem.noise import Noise
-from sktorch._problem.noise_functions import Covariances, Levels
+from sktorch._problem.noise.gaussian import Noise
+from sktorch._problem.noise.general import GeneralNoise
 from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
 from sktorch._pulse import pulse
@@ -30,7 +30,7 @@ def find(problem: Problem, frame: Frame, latest: Ensemble) -> Array | None:
     space, base = problem.space, latest[:1]
     found, waiting = set(np.flatnonzero(~space.standard).tolist()), [np.arange(space.dim)]
     here = problem.score(base.values, base.outputs)[0]
-    while waiting and problem.known_noise is None and len(found) <= MOST_DIRECT:
+    while waiting and problem.noise.known is None and len(found) <= MOST_DIRECT:
         part, points = waiting.pop(), np.repeat(base.points, 2, axis=0)
         points[:, part] += np.outer([1, -1], 0.5 + np.sin(part) / 4)
         there = problem.score(space.locate(points, frame)[0], base.outputs[[0, 0]])[0]
@@ -77,17 +77,15 @@ class Target:
 
     def precisions(self, values: Array, white: Array) -> Array:
         """Of each datum, at one set of outputs."""
-        levels = self.problem.noise_levels(values, self._rows(np.tile(white, (len(values), 1))))
+        levels = self.problem.noise.levels(values, self._rows(np.tile(white, (len(values), 1))))
         ratios = np.broadcast_to(self.noise.std / levels, (len(values), len(white)))
         return np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1) ** 2
 
     def pull(self, values: Array, white: Array, precisions: Array) -> Array:
         """The gradient by the residuals. A rough one only lowers the acceptance."""
-        problem = self.problem
-        if isinstance(problem.noise, Noise | Levels | Covariances | None):
+        if not isinstance(self.problem.noise, GeneralNoise):
             return -white * precisions
-        predictions = self._rows(white)[:, : problem.model.n_outputs]
-        return problem.noise.gradients(values, predictions)[1][:, problem.columns] * self.noise.std
+        return self.problem.noise.gradient(values, self._rows(white)) * self.noise.std
 
 
 class _Chains:

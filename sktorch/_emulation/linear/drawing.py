@@ -49,7 +49,7 @@ class Conditioned:
         #: Whether the noise depends on too many parameters to follow, and is held fixed.
         self.crowded = found is None
         self.own = np.flatnonzero(~setup.problem.space.standard) if found is None else found
-        self.gaussian = setup.problem.known_noise is not None and not len(self.own)
+        self.gaussian = setup.problem.noise.known is not None and not len(self.own)
         self.covariance, self.slopes = inflation * fit.covariance, fit.slopes
         if len(self.own):
             self.slopes = fit.slopes.copy()

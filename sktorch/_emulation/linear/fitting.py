@@ -16,7 +16,7 @@ import numpy as np
 from sktorch._core.setup import LINEAR_BATCH, Setup
 from sktorch._emulation.linear.phases import Regression
 from sktorch._emulation.linear.slopes import Kernels, Ridge, eigh, product, tuned
-from sktorch._problem.noise import Noise
+from sktorch._problem.noise.gaussian import Noise
 from sktorch._types import Array
 
 BATCH = LINEAR_BATCH
@@ -60,7 +60,7 @@ def fitted(setup: Setup, regression: Regression) -> Fit:
 
 def _fitted(setup: Setup, regression: Regression) -> Fit:
     problem, batches, latest = setup.problem, regression.batches, regression.particles
-    noise, kernels = problem.typical_noise(latest.values, latest.outputs), kernels_of(setup)
+    noise, kernels = problem.noise.typical(latest.values, latest.outputs), kernels_of(setup)
     residuals = [
         problem.residuals(outputs)
         if outputs.shape[1] == problem.model.width

@@ -130,7 +130,7 @@ def tested(setup: Setup, phase: Regressing, fresh: Ensemble, rows: Array) -> Reg
     assert claim is not None
     miss = surprise = np.inf
     if fresh.alive.any():
-        noise = problem.typical_noise(regression.particles.values, regression.particles.outputs)
+        noise = problem.noise.typical(regression.particles.values, regression.particles.outputs)
         errors = noise.whiten(problem.residuals(fresh.outputs) - claim.predictions[rows])
         errors = errors[fresh.alive].clip(-1e100, 1e100)
         miss = np.sqrt(_typical(errors**2) / errors.shape[1])

@@ -23,10 +23,10 @@ from sktorch._problem.captions import Captions
 from sktorch._problem.entries import make_block
 from sktorch._problem.fields import GaussianField
 from sktorch._problem.labels import Axis, Labelled
+from sktorch._problem.noise.weighted import OneSided, ScaledLevels
 from sktorch._problem.prior import Prior
 from sktorch._problem.space import Space
 from sktorch._problem.specification import Screening
-from sktorch._problem.weighted import OneSided, ScaledLevels
 from sktorch._types import Array, Plain
 
 _FACTORS = 0.01, 100

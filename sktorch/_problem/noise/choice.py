@@ -12,12 +12,15 @@ from sktorch._errors import ArgumentError, ArgumentTypeError, SktorchWarning
 from sktorch._problem.arrays import unit_of
 from sktorch._problem.data import DataLayout, DataSet
 from sktorch._problem.model import Model
-from sktorch._problem.noise import Noise, dense_noise, diagonal_noise
-from sktorch._problem.noise_functions import Covariances, Levels, covariance_at, joined, set_levels
+from sktorch._problem.noise.covariances import Covariances, UnknownCovariance, covariance_at
+from sktorch._problem.noise.gaussian import KnownNoise, Noise, dense_noise, diagonal_noise
+from sktorch._problem.noise.general import Distributions, GeneralNoise, PlainLogLikelihood
+from sktorch._problem.noise.levels import Levels, UnknownLevels, joined, set_levels
+from sktorch._problem.noise.protocol import NoiseModel, Observed
 from sktorch._types import Array
 
 if TYPE_CHECKING:
-    from sktorch._problem.distribution import SetDistributions
+    from sktorch._problem.noise.distribution import SetDistributions
 
 #: For each data set, the argument that describes its noise, and that argument's value.
 Choices = list[tuple[str, Any]]
@@ -95,7 +98,7 @@ def unknown(
     if "noise" not in arguments:
         blocks = [covariance(*choice, part) for choice, part in pairs]
         return Covariances(lambda x: linalg.block_diag(*(at(x) for at in blocks)), model, observed)
-    from sktorch._problem import distribution
+    from sktorch._problem.noise import distribution
 
     def alone(choice: tuple[str, Any], part: DataSet, own: slice) -> Any:
         """A Gaussian set's noise, checked as it would be without the others."""
@@ -107,3 +110,19 @@ def unknown(
     sets = zip(chosen, model.data.sets, model.data.slices, strict=True)
     noises = [(choice[1], alone(choice, part, own)) for choice, part, own in sets]
     return distribution.SetDistributions(noises, model, data, censored)
+
+
+def noise_model(
+    observed: Observed, stated: "Noise | Levels | Covariances | Distributions | None"
+) -> NoiseModel:
+    """The one place that tells the kinds apart. None stands for a plain log-likelihood."""
+    match stated:
+        case None:
+            return PlainLogLikelihood(observed)
+        case Noise():
+            return KnownNoise(observed, stated)
+        case Levels():
+            return UnknownLevels(observed, stated)
+        case Covariances():
+            return UnknownCovariance(observed, stated)
+    return GeneralNoise(observed, stated)

@@ -1,4 +1,4 @@
-"""Gaussian noise whose level or covariance depends on the parameters."""
+"""Gaussian noise whose levels depend on the parameters."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +9,9 @@ from sktorch._errors import ArgumentError
 from sktorch._problem import layout
 from sktorch._problem.data import DataLayout, DataSet
 from sktorch._problem.model import Model
-from sktorch._problem.noise import IndefiniteError, Noise, dense_noise
-from sktorch._types import Array
+from sktorch._problem.noise.gaussian import Noise
+from sktorch._problem.noise.protocol import NoiseModel, Observed
+from sktorch._types import Array, Rng
 
 #: From natural values (n, d) to the noise levels of one data set, (n, 1) or (n, size).
 SetLevels = Callable[[Array], Array]
@@ -72,33 +73,28 @@ class Levels:
         return std
 
 
-def covariance_at(given: Any, part: DataSet, model: Model, values: Array) -> Array:
-    """At one point (d,), so that only one matrix is held at a time."""
-    if not callable(given):
-        return part.covariance(given, "noise_cov")
-    cov = (
-        given(model.argument(values[None]))[0] if model.vectorize else given(model.argument(values))
-    )
-    return part.covariance(cov, "The result of noise_cov")
+class UnknownLevels(NoiseModel):
+    """A sample keeps its levels, (n, 1) or (n, m)."""
 
+    def __init__(self, observed: Observed, levels_at: Levels) -> None:
+        super().__init__(observed)
+        self.levels_at = levels_at
 
-class Covariances:
-    """Correlated noise. A matrix that is not positive definite means zero likelihood."""
+    def check(self, values: Array) -> None:
+        self.levels_at(values)
 
-    def __init__(self, at: Callable[[Array], Array], model: Model, observed: Array) -> None:
-        self._at, self._model, self._observed = at, model, observed
+    def score(self, values: Array, outputs: Array, rng: Rng | None) -> tuple[Array, Array]:
+        levels = self.levels_at(values)
+        return Noise(levels).log_likelihood(self.observed.residuals(outputs)), levels
 
-    def at(self, values: Array) -> Noise | None:
-        try:
-            return dense_noise(self._at(values), self._observed)
-        except IndefiniteError:
-            return None
+    def levels(self, values: Array, outputs: Array) -> Array:
+        return self.levels_at(values)
 
-    def first_valid(self, values: Array) -> Noise:
-        for row in values:
-            if noise := self.at(row):
-                return noise
-        raise ArgumentError(
-            f"noise_cov is not positive definite at any of {len(values)} points, such as "
-            f"{self._model.describe(values[0])}."
-        )
+    def typical(self, values: Array, outputs: Array) -> Noise:
+        return Noise.median_of(self.levels_at(values), len(self.observed.data))
+
+    def chi_squared(self, log_likelihood: Array, kept: Array) -> Array:
+        return Noise(kept).chi_squared(log_likelihood, len(self.observed.data))
+
+    def fingerprint(self, values: Array, width: int) -> list[Array]:
+        return Noise(self.levels_at(values)).fingerprint(len(self.observed.data))

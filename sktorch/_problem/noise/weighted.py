@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sktorch._problem.noise_functions import Levels
+from sktorch._problem.noise.levels import Levels
 from sktorch._types import Array, Rng
 
 
@@ -19,8 +19,10 @@ class ScaledLevels(Levels):
 class OneSided:
     """An output on the given side of its datum costs nothing. The arrays are over ``columns``.
 
-    The methods are those of ``SetDistributions``.
+    The methods are those of ``Distributions``.
     """
+
+    sees_missing = False
 
     def __init__(self, levels: ScaledLevels, columns: Array, data: Array, sides: Array) -> None:
         self.levels, self.columns, self.data, self.sides = levels, columns, data, sides

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from sktorch._errors import ArgumentError
-from sktorch._types import Array
+from sktorch._problem.noise.protocol import NoiseModel, Observed
+from sktorch._types import Array, Rng
 
 
 class IndefiniteError(ArgumentError):
@@ -35,6 +36,48 @@ class Noise:
     def log_likelihood(self, residuals: Array) -> Array:
         white = self.whiten(residuals)
         return -0.5 * np.einsum("ij,ij->i", white, white) - self.log_normalizer(white.shape[1])
+
+    def chi_squared(self, log_likelihood: Array, m: int) -> Array:
+        """The sum of the ``m`` squared, whitened residuals that give this log-likelihood."""
+        return np.asarray(-2 * (log_likelihood + self.log_normalizer(m)))
+
+    def fingerprint(self, m: int) -> list[Array]:
+        """The levels, and what whitening makes of one fixed pattern of ``m`` residuals."""
+        ripple = 2 + np.sin(np.arange(m))
+        return [self.std, self.whiten(ripple * np.atleast_2d(self.std))]
+
+    @staticmethod
+    def median_of(levels: Array, m: int) -> "Noise":
+        """From ``levels`` that broadcast to (n, m). An unusable median takes the least other."""
+        std = np.broadcast_to(np.median(levels, axis=0), m)
+        usable = np.isfinite(std) & (std > 0)
+        return Noise(np.where(usable, std, std[usable].min() if usable.any() else 1.0))
+
+
+class KnownNoise(NoiseModel):
+    """Gaussian noise that depends on no parameter."""
+
+    known: Noise
+
+    def __init__(self, observed: Observed, known: Noise) -> None:
+        super().__init__(observed)
+        self.known = known
+
+    def score(self, values: Array, outputs: Array, rng: Rng | None) -> tuple[Array, Array]:
+        log_likelihood = self.known.log_likelihood(self.observed.residuals(outputs))
+        return log_likelihood, np.zeros((len(values), 0))
+
+    def levels(self, values: Array, outputs: Array) -> Array:
+        return self.known.std[None]
+
+    def typical(self, values: Array, outputs: Array) -> Noise:
+        return self.known
+
+    def chi_squared(self, log_likelihood: Array, kept: Array) -> Array:
+        return self.known.chi_squared(log_likelihood, len(self.observed.data))
+
+    def fingerprint(self, values: Array, width: int) -> list[Array]:
+        return self.known.fingerprint(len(self.observed.data))
 
 
 def diagonal_noise(std: Array, observed: Array) -> Noise:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sktorch._errors import ArgumentError
 from sktorch._problem.data import DataLayout
-from sktorch._problem.noise_choice import Choices
+from sktorch._problem.noise.choice import Choices
 from sktorch._types import Array
 
 

@@ -15,9 +15,10 @@ from torch.overrides import TorchFunctionMode
 from sktorch._errors import ArgumentError, ArgumentTypeError, SktorchWarning
 from sktorch._parts.devices import torch_settings
 from sktorch._problem import layout
-from sktorch._problem.censoring import log_beyond
 from sktorch._problem.model import Model
-from sktorch._problem.noise_functions import Covariances, Levels
+from sktorch._problem.noise.censoring import log_beyond
+from sktorch._problem.noise.covariances import Covariances
+from sktorch._problem.noise.levels import Levels
 from sktorch._types import Array, Rng
 
 _CHUNK = 2_000_000  # floats at once, so that long data need little memory
@@ -329,6 +330,8 @@ class SetDistributions:
 
     A Gaussian set is given as the ``Levels`` or ``Covariances`` of its observed data.
     """
+
+    sees_missing = True
 
     def __init__(
         self, noises: list[tuple[Any, Any]], model: Model, data: Array, censored: Array | None

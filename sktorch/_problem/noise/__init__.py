@@ -1,0 +1,1 @@
+"""How data scatter about the model's output: one protocol, and a file for each kind."""

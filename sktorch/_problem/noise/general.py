@@ -1,0 +1,99 @@
+"""Noise with any distribution, and a log-likelihood that comes without data."""
+
+from typing import Protocol
+
+import numpy as np
+
+from sktorch._problem.noise.gaussian import Noise
+from sktorch._problem.noise.protocol import NoiseModel, Observed
+from sktorch._types import Array, Rng
+
+
+class Distributions(Protocol):
+    """The data's distribution at natural ``values`` (n, d) and ``predictions`` (n, size)."""
+
+    sees_missing: bool  #: whether it may depend on the predictions at missing data
+
+    def check(self, values: Array) -> None:
+        """Raise if the user's function is faulty."""
+
+    def log_likelihood(self, values: Array, predictions: Array) -> Array:
+        """Of the data, (n,)."""
+
+    def gradients(self, values: Array, predictions: Array) -> tuple[Array, Array]:
+        """Of the log-likelihood, by the values and by the predictions."""
+
+    def attribute(self, name: str, values: Array, predictions: Array) -> Array:
+        """Such as ``mean`` or ``stddev``, (n, m). Not finite where there is none."""
+
+    def replicates(self, values: Array, predictions: Array, rng: Rng) -> Array:
+        """One draw of the data at each point, (n, m)."""
+
+
+class GeneralNoise(NoiseModel):
+    """A sample keeps one draw of the data, (n, m)."""
+
+    keeps_replicates = True
+
+    def __init__(self, observed: Observed, distributions: Distributions) -> None:
+        super().__init__(observed)
+        self.distributions = distributions
+        self.sees_missing = distributions.sees_missing
+
+    def check(self, values: Array) -> None:
+        self.distributions.check(values)
+
+    def score(self, values: Array, outputs: Array, rng: Rng | None) -> tuple[Array, Array]:
+        observed = self.observed
+        failed = observed.failed(outputs)
+        predictions = outputs[:, : observed.n_outputs].copy()
+        predictions[np.ix_(failed, observed.columns)] = observed.data  # the user's code sees no NaN
+        log_likelihood = self.distributions.log_likelihood(values, predictions)
+        log_likelihood = np.where(failed, -np.inf, log_likelihood)
+        if rng is None:
+            return log_likelihood, np.zeros((len(values), 0))
+        replicates = np.full((len(values), len(observed.data)), np.nan)
+        if (alive := np.isfinite(log_likelihood)).any():
+            replicates[alive] = self.distributions.replicates(
+                values[alive], predictions[alive], rng
+            )
+        return log_likelihood, replicates
+
+    def levels(self, values: Array, outputs: Array) -> Array:
+        std = self.distributions.attribute("stddev", values, outputs)
+        if np.isfinite(np.median(std, axis=0)).all():
+            return std
+        return self.distributions.attribute("scale", values, outputs)  # a Cauchy has only that
+
+    def typical(self, values: Array, outputs: Array) -> Noise:
+        return Noise.median_of(self.levels(values, outputs), len(self.observed.data))
+
+    def mean_residuals(self, values: Array, outputs: Array) -> Array | None:
+        mean = self.distributions.attribute("mean", values, outputs)
+        std = self.distributions.attribute("stddev", values, outputs)
+        has_moments = np.isfinite(mean).all() and np.isfinite(np.median(std, axis=0)).all()
+        return mean - self.observed.data if has_moments else None
+
+    def gradient(self, values: Array, outputs: Array) -> Array:
+        """Of the log-likelihood, by the predictions of the observed data, (n, m)."""
+        predictions = outputs[:, : self.observed.n_outputs]
+        return self.distributions.gradients(values, predictions)[1][:, self.observed.columns]
+
+
+class PlainLogLikelihood(NoiseModel):
+    """The model's one output is the log-likelihood. Its errors are measured in nats."""
+
+    def score(self, values: Array, outputs: Array, rng: Rng | None) -> tuple[Array, Array]:
+        return outputs[:, 0], np.zeros((len(values), 0))
+
+    def levels(self, values: Array, outputs: Array) -> Array:
+        return np.ones((1, 1))
+
+    def typical(self, values: Array, outputs: Array) -> Noise:
+        return Noise(np.ones(1))
+
+    def mean_residuals(self, values: Array, outputs: Array) -> None:
+        return None
+
+    def fingerprint(self, values: Array, width: int) -> list[Array]:
+        return []

@@ -1,0 +1,79 @@
+"""What the sampler asks of any kind of noise."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sktorch._types import Array, Rng
+
+if TYPE_CHECKING:
+    from sktorch._problem.noise.gaussian import Noise
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The m data that are not missing."""
+
+    columns: Array  #: (m,), their places among the model's outputs
+    data: Array  #: (m,)
+    n_outputs: int  #: with the missing data, but without derived quantities
+
+    def residuals(self, outputs: Array) -> Array:
+        """Prediction minus data, (n, m), from ``outputs`` (n, width)."""
+        residuals = outputs.take(self.columns, axis=1)
+        residuals -= self.data
+        return residuals
+
+    def failed(self, outputs: Array) -> Array:
+        """Whether each row of ``outputs`` lacks a finite prediction of some datum, (n,)."""
+        return np.asarray(~np.isfinite(outputs)[:, self.columns].all(axis=1))
+
+
+class NoiseModel(ABC):
+    """Methods take natural ``values`` (n, d) and the model's ``outputs`` (n, width).
+
+    The defaults are those of Gaussian noise about the prediction.
+    """
+
+    #: The noise itself, if it is Gaussian and depends on no parameter.
+    known: "Noise | None" = None
+    #: Whether a sample keeps a draw of the data, since a result cannot hold the user's function.
+    keeps_replicates = False
+    #: Whether the likelihood may depend on the predictions at missing data.
+    sees_missing = False
+
+    def __init__(self, observed: Observed) -> None:
+        self.observed = observed
+
+    def check(self, values: Array) -> None:  # noqa: B027
+        """Let a faulty noise function raise before the first model call."""
+
+    @abstractmethod
+    def score(self, values: Array, outputs: Array, rng: Rng | None) -> tuple[Array, Array]:
+        """The log-likelihood (n,); and with ``rng``, the noise as an ``Ensemble`` keeps it."""
+
+    @abstractmethod
+    def levels(self, values: Array, outputs: Array) -> Array:
+        """The standard deviations, as an array that broadcasts to (n, m)."""
+
+    @abstractmethod
+    def typical(self, values: Array, outputs: Array) -> "Noise":
+        """One Gaussian of about the size that the noise has at these points, to whiten by."""
+
+    def chi_squared(self, log_likelihood: Array, kept: Array) -> Array | None:
+        """From what ``score`` gave, (n,). None unless the noise is Gaussian and that tells it."""
+        return None
+
+    def mean_residuals(self, values: Array, outputs: Array) -> Array | None:
+        """Expected minus observed data, (n, m). None if the noise has no mean or variance."""
+        return self.observed.residuals(outputs)
+
+    def fingerprint(self, values: Array, width: int) -> list[Array]:
+        """Numbers by which a checkpoint tells this noise from another."""
+        observed = self.observed
+        ripple = 2 + np.sin(np.arange(len(observed.data)))
+        outputs = np.zeros((len(values), width))
+        outputs[:, observed.columns] = observed.data * (1 - ripple / 30) + ripple / 300
+        return [np.fmax(self.score(values, outputs, None)[0], -1e100)]
