@@ -58,7 +58,7 @@ def activity(state: State) -> str:
             return "learning the model"
         case e.Sampling():
             return "sampling the learned model"
-        case t.Transport() | t.KalmanStep() | t.Mutation() | t.Probe() | e.Handover():
+        case t.Transport() | t.KalmanStep() | t.Mutation() | t.RandomnessTest() | e.Handover():
             return "moving from the prior toward the data"
     return "sampling the posterior"
 

@@ -23,6 +23,7 @@ from sktorch._errors import (
 )
 from sktorch._evaluation.choice import Evaluation
 from sktorch._evaluation.evaluator import Evaluator
+from sktorch._heartbeat import OutOfTime, listening
 from sktorch._inputs import read_reuse, read_start
 from sktorch._interrupts import as_interrupt
 from sktorch._likelihood import Likelihood
@@ -33,7 +34,6 @@ from sktorch._parts.protocols import Kernel, Mover, Preconditioner
 from sktorch._problem.prior import Prior
 from sktorch._problem.problem import Problem
 from sktorch._progress import Progress, Status, forecast, status_of
-from sktorch._pulse import OutOfTime, listening
 from sktorch._results.result import Result
 from sktorch._resuming import check_model
 from sktorch._run import Run
@@ -191,11 +191,11 @@ class Sampler:
         return self._reported(stopped)
 
     def _approximate(self, deadline: float) -> None:
-        def on_pulse() -> None:
+        def on_heartbeat() -> None:
             if time.monotonic() > deadline:
                 raise OutOfTime
 
-        with suppress(KeyboardInterrupt, OutOfTime), listening(on_pulse):
+        with suppress(KeyboardInterrupt, OutOfTime), listening(on_heartbeat):
             self._run.approximate()
 
     def _loop(
@@ -217,7 +217,7 @@ class Sampler:
             run.offer()
             display.show(run.state, run.outcome)
 
-        def on_pulse() -> None:
+        def on_heartbeat() -> None:
             display.show(run.state)
             if time.monotonic() > deadline + _GRACE:
                 raise OutOfTime
@@ -226,7 +226,7 @@ class Sampler:
             if run.state.pending is None:
                 if time.monotonic() > deadline:
                     return "max_time"
-                with listening(on_pulse):
+                with listening(on_heartbeat):
                     run.prepare()
                 continue
             if not (waiting := run.affordable(max_calls)) and not run.outcome.finished.all():
@@ -241,7 +241,7 @@ class Sampler:
                 self._give_notes(forecast(run.setup, (time.monotonic() - start) / max(waiting, 1)))
             if not run.outcome.finished.all():
                 return "max_time" if run.calls_left(max_calls) > 0 else "max_calls"
-            with listening(on_pulse):
+            with listening(on_heartbeat):
                 run.absorb()
             display.show(run.state)
             self._give_notes(run.state.notes)
@@ -298,11 +298,11 @@ class Sampler:
 
     def _reported(self, stopped: str) -> Result:
         record = self._run.record()
-        if stopped and record.doubts:
+        if stopped and record.failed_checks:
             cause = f"The run was stopped by {stopped}; run it again to continue."
-            record = replace(record, doubts=[cause, *record.doubts])
+            record = replace(record, failed_checks=[cause, *record.failed_checks])
         self._give_notes(record.notes)
-        if record.doubts:
-            message = " ".join([f"{record.verdict.capitalize()}.", *record.doubts])
+        if record.failed_checks:
+            message = " ".join([f"{record.verdict.capitalize()}.", *record.failed_checks])
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return Result(record)

@@ -82,7 +82,7 @@ def test_training_the_flow_waits_once_in_ten_steps():
     white = rng.uniform(-1.7, 1.7, (2000, 3))
     steps = []
     with mock.patch.object(
-        splines, "pulse", side_effect=lambda: steps.append(card.counts["bytes"])
+        splines, "heartbeat", side_effect=lambda: steps.append(card.counts["bytes"])
     ):
         assert splines.train(white, 45, "sim", rng)["gain"] > 0.2
     assert 0 < 10 * card.counts["waits"] <= len(steps)

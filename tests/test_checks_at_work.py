@@ -24,7 +24,7 @@ def test_doubts_about_the_draws_keep_the_run_going(emulator, monkeypatch):
     def drifting_at_first(chain, *arguments):
         chain = checked(chain, *arguments)
         seen.append(chain.steps)
-        return replace(chain, doubts=["drifting"]) if chain.steps < limit else chain
+        return replace(chain, failed_checks=["drifting"]) if chain.steps < limit else chain
 
     seen = []
     monkeypatch.setattr(checks, "checked", drifting_at_first)

@@ -205,7 +205,7 @@ def test_a_perfect_learner_gives_the_true_likelihood_and_nearly_its_gradient(noi
         )
         / 2e-6
     )
-    misses = np.linalg.norm(target.force(batch.points, 1) - slopes, axis=1)
+    misses = np.linalg.norm(target.gradient(batch.points, 1) - slopes, axis=1)
     assert np.median(misses / np.linalg.norm(slopes, axis=1)) < 0.03  # the noise is tabulated
 
 

@@ -34,7 +34,7 @@ class Ridge:
         slopes = np.c_[-self.waves * np.cos(self.waves * u[:, 0]), np.ones(len(u))] / self.noise
         return self.offsets(u)[:, None], slopes[:, None]
 
-    def force(self, u, beta):
+    def gradient(self, u, beta):
         return -u * [1, 0] - self.offsets(u)[:, None] * self.graph(u, None)[1][:, 0]
 
 

@@ -8,9 +8,9 @@ from scipy import stats
 from sktorch._numerics.angles import rotate
 from sktorch._numerics.bridge import log_normalizer
 from sktorch._numerics.chains import drifting, effective_size
-from sktorch._numerics.ellipse import Ellipse, fit_gaussian, fit_student
 from sktorch._numerics.kalman import kalman_update
 from sktorch._numerics.mixture import Mixture, find_clusters, fit_mixture
+from sktorch._numerics.multivariate_t import MultivariateT, fit_gaussian, fit_student
 from sktorch._numerics.regression import sparse_regression
 from sktorch._numerics.weights import effective_fraction, next_beta, normalized, systematic
 
@@ -64,7 +64,7 @@ def test_student_fit_recovers_its_parameters():
 def test_ellipse_density_is_scipys(seed, dof):
     rng = np.random.default_rng(seed)
     axes = np.linalg.qr(rng.normal(size=(3, 3)))[0]
-    ellipse = Ellipse(rng.normal(size=3), axes, rng.uniform(0.3, 3, 3), dof)
+    ellipse = MultivariateT(rng.normal(size=3), axes, rng.uniform(0.3, 3, 3), dof)
     points = ellipse.draw(5, rng)
     truth = stats.multivariate_t(ellipse.mean, axes * ellipse.scales**2 @ axes.T, dof)
     np.testing.assert_allclose(ellipse.log_density(points), truth.logpdf(points))
@@ -103,7 +103,7 @@ def test_mixture_finds_separate_modes_and_no_others():
 
 def test_steps_within_overlapping_components_keep_the_mixture():
     rng, n = np.random.default_rng(0), 50_000
-    wide, narrow = (Ellipse(np.full(1, at), np.eye(1), np.full(1, at), 5) for at in (1, 0.2))
+    wide, narrow = (MultivariateT(np.full(1, at), np.eye(1), np.full(1, at), 5) for at in (1, 0.2))
     mixture = Mixture(np.array([0.7, 0.3]), [wide, narrow])
     points = start = mixture.draw(n, rng)
     for _ in range(10):

@@ -9,7 +9,7 @@ import sktorch
 from experiments.problems.benchmark import is_right, load
 from experiments.problems.traps import TRAPS
 from sktorch._numerics import newton
-from sktorch._numerics.topography import hilltops
+from sktorch._numerics.topography import local_maxima
 from sktorch._tempering import proposals
 
 
@@ -133,5 +133,5 @@ def test_a_low_hill_is_among_the_hilltops():
         -np.sum((points + 0.5) ** 2, axis=1), -0.5 - 50 * np.sum((points - 0.6) ** 2, axis=1)
     )
     np.testing.assert_allclose(
-        points[hilltops(points, heights, 2)], [[-0.5] * 2, [0.6] * 2], atol=0.05
+        points[local_maxima(points, heights, 2)], [[-0.5] * 2, [0.6] * 2], atol=0.05
     )

@@ -10,8 +10,8 @@ import sktorch
 from sktorch._diagnostics.chain import Chain
 from sktorch._diagnostics.checks import checked, doubts, left_behind, unsettled_evidence
 from sktorch._emulation import accuracy
-from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
+from sktorch._numerics.multivariate_t import MultivariateT
 
 
 @pytest.mark.parametrize("crossing", [True, False])
@@ -29,7 +29,7 @@ def test_particles_that_mix_only_within_their_modes_are_doubted(crossing):
     chain = Chain(np.full(n, steps), mixing=2, steps=steps, kept_steps=[1], draws=draws)
     chain = checked(chain, sktorch.Prior([stats.norm()] * 20)._space)
     assert chain.ess.min() > 2 * n
-    assert any("seldom cross" in doubt for doubt in chain.doubts) != crossing
+    assert any("seldom cross" in doubt for doubt in chain.failed_checks) != crossing
 
 
 def verdict(points, modes=None, stuck=0):
@@ -49,17 +49,17 @@ def independent(dim=2):
 
 
 def test_independent_draws_raise_no_doubt():
-    assert not verdict(independent()).doubts
+    assert not verdict(independent()).failed_checks
 
 
 def test_a_drifting_spread_is_named():
     points = independent()
     points[:, :, 1] *= np.linspace(0.8, 1.2, 16)[:, None]
-    assert [d for d in verdict(points).doubts if "spread of x1" in d]
+    assert [d for d in verdict(points).failed_checks if "spread of x1" in d]
 
 
 def test_a_few_particles_that_stand_still_are_noticed():
-    (doubt,) = verdict(independent(), stuck=50).doubts
+    (doubt,) = verdict(independent(), stuck=50).failed_checks
     assert "10% of the particles are stuck" in doubt
 
 
@@ -75,11 +75,13 @@ def test_a_found_mode_within_the_bulk_must_mix_too():
     points, centre = independent(), np.array([0.5, 0.5])
     points[:, :20] = centre + 0.01 * points[:, :20]
     parts = [
-        Ellipse(np.zeros(2), np.eye(2), np.ones(2)),
-        Ellipse(centre, np.eye(2), np.full(2, 0.01)),
+        MultivariateT(np.zeros(2), np.eye(2), np.ones(2)),
+        MultivariateT(centre, np.eye(2), np.full(2, 0.01)),
     ]
-    assert not verdict(points).doubts
-    assert "seldom cross" in verdict(points, Mixture(np.array([0.96, 0.04]), parts)).doubts[0]
+    assert not verdict(points).failed_checks
+    assert (
+        "seldom cross" in verdict(points, Mixture(np.array([0.96, 0.04]), parts)).failed_checks[0]
+    )
 
 
 @pytest.mark.parametrize(("excess", "doubted"), [(0.5, False), (6.0, True)])

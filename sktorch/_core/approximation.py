@@ -16,7 +16,7 @@ class Approximation:
     ess: Array  #: (d,)
     miss: float  #: at the latest fresh calls, in units of the noise; in nats if there are no data
     improving: bool  #: whether more calls would lessen it
-    doubts: list[str]  #: that the allowance holds
+    failed_checks: list[str]  #: that the allowance holds
     notes: list[str]
     influence: dict[str, float] = field(default_factory=dict)  #: by group of parameters
     bias_bound: float = np.inf

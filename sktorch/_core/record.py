@@ -23,7 +23,7 @@ class Record:
     log_evidence: float
     log_evidence_error: float
     beta: float
-    doubts: list[str]
+    failed_checks: list[str]
     notes: list[str]
     history: list[Plain]
     tally: Tally
@@ -37,11 +37,11 @@ class Record:
 
     @property
     def verdict(self) -> str:
-        if not self.doubts:
+        if not self.failed_checks:
             return "converged"
         return (
             "approximate"
-            if self.approximation and not self.approximation.doubts
+            if self.approximation and not self.approximation.failed_checks
             else "not converged"
         )
 

@@ -35,7 +35,7 @@ class Chain:
     kept_steps: list[int] = field(default_factory=list)
     draws: list[Ensemble] = field(default_factory=list)
     ess: Array | None = None  #: (d,), once there are enough draws
-    doubts: list[str] = field(default_factory=list)
+    failed_checks: list[str] = field(default_factory=list)
     bridge: Bridge = field(default_factory=Bridge)
 
     def is_recent(self, step: int) -> bool:

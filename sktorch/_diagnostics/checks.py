@@ -39,9 +39,9 @@ def stepped(
 def checked(
     chain: Chain, space: Space, modes: Mixture | None = None, clustering: bool = True
 ) -> Chain:
-    """The chain with its effective sizes and doubts brought up to date. Clustering costs d³."""
+    """With its effective sizes and failed checks brought up to date. Clustering costs d³."""
     if len(chain.draws) < MIN_DRAWS or chain.steps < chain.min_steps:
-        return replace(chain, ess=None, doubts=[])
+        return replace(chain, ess=None, failed_checks=[])
     points = np.stack([draw.points for draw in chain.draws])
     log_likelihood = np.stack([draw.log_likelihood for draw in chain.draws])
     # The far side of an angle is no long tail, though its normal coordinate makes it look like one.
@@ -58,14 +58,14 @@ def checked(
     overall = np.stack([log_likelihood, np.abs(centred).mean(axis=2)], axis=2)
     moving = np.flatnonzero(np.r_[drifting(moments), drifting(overall)])
     labels += ["the likelihood", "its overall spread"]
-    doubts = []
+    failed_checks = []
     if moving.size:
-        doubts.append(
+        failed_checks.append(
             f"The ensemble is still drifting, in {labels[moving[0]]}. "
             "Run on with a larger n_effective, or take more steps per level."
         )
     if (stuck := np.mean(chain.last_moved < chain.kept_steps[0])) > _STUCK:
-        doubts.append(
+        failed_checks.append(
             f"{stuck:.0%} of the particles are stuck. Use more particles, and check that the "
             "model is deterministic and the noise level is not too small."
         )
@@ -73,19 +73,23 @@ def checked(
     depth = chain.draws[-1].log_prior + 0.5 * np.sum(points[-1][:, space.gaussian] ** 2, axis=1)
     if depth.min() < -_UNDERFLOW - 2 * space.dim:
         far = np.argmax(np.abs(points[-1, depth.argmin()]) * ~space.gaussian)
-        doubts.append(f"The data push {labels[far]} to the far end of its prior. Widen it.")
+        failed_checks.append(f"The data push {labels[far]} to the far end of its prior. Widen it.")
     if (shares := space.unsound(points[-1])).max() > _NEGLIGIBLE:
-        doubts.append(
+        failed_checks.append(
             f"The data push {labels[shares.argmax()]} so far into its prior's tail that SciPy's "
             "quantiles are wrong there. Widen it."
         )
     needed = chain.mixing * points.shape[1]
-    if clustering and not doubts and ess.min() >= needed > _effective_size_of_modes(points, modes):
-        doubts.append(
+    if (
+        clustering
+        and not failed_checks
+        and ess.min() >= needed > _effective_size_of_modes(points, modes)
+    ):
+        failed_checks.append(
             "The particles seldom cross between separate modes, so the weights of those may be "
             "wrong. Use more particles, or a prior that leaves only one mode."
         )
-    return replace(chain, ess=ess, doubts=doubts)
+    return replace(chain, ess=ess, failed_checks=failed_checks)
 
 
 def _of_variances(centred: Array) -> Array:
@@ -111,13 +115,13 @@ def goal(chain: Chain, n_effective: int) -> float:
     return max(n_effective, chain.mixing * len(chain.last_moved))
 
 
-def doubts(chain: Chain, n_effective: int, names: Sequence[str] = ()) -> list[str]:
+def failed(chain: Chain, n_effective: int, names: Sequence[str] = ()) -> list[str]:
     """Every reason not to call the chain converged."""
     if chain.ess is None:
         return ["There are too few draws at the posterior to check them."]
     found, needed = chain.ess.min(), goal(chain, n_effective)
     if found >= needed:
-        return chain.doubts
+        return chain.failed_checks
     shortfall = f"The smallest effective sample size is {found:.0f} of {needed:.0f}"
     shortfall += f", for {names[int(chain.ess.argmin())]}." if names else "."
     if out_of_patience(chain, n_effective):
@@ -125,7 +129,7 @@ def doubts(chain: Chain, n_effective: int, names: Sequence[str] = ()) -> list[st
             f" After {chain.steps} steps the particles are hardly mixing: the posterior may have "
             "separate modes or a narrow neck. Use more particles, or reparameterize the model."
         )
-    return [shortfall, *chain.doubts]
+    return [shortfall, *chain.failed_checks]
 
 
 def out_of_patience(chain: Chain, n_effective: int) -> bool:

@@ -12,7 +12,7 @@ from sktorch._emulation.phases import Abandoned, Emulation
 from sktorch._emulation.posterior import EmulatedPosterior
 from sktorch._emulation.summits import summits
 from sktorch._numerics.mixture import Mixture
-from sktorch._numerics.topography import hilltops
+from sktorch._numerics.topography import local_maxima
 from sktorch._numerics.weights import next_beta, systematic
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
@@ -85,6 +85,6 @@ def _modes(
     if not setup.can_search:
         return None
     known = [mode.mean for mode in emulation.modes.components] if emulation.modes else []
-    tops = calls.points[hilltops(calls.points, calls.log_density(1), _STARTS)]
+    tops = calls.points[local_maxima(calls.points, calls.log_density(1), _STARTS)]
     draws = setup.problem.space.draw(_STARTS, target.frame, rng)
     return summits(target, np.vstack([*known[: 4 * _STARTS], tops, draws]))

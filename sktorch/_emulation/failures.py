@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, special
 
-from sktorch._numerics.ellipse import fit_gaussian
-from sktorch._pulse import pulse
+from sktorch._heartbeat import heartbeat
+from sktorch._numerics.multivariate_t import fit_gaussian
 from sktorch._types import Array, Rng
 
 _MAX_PLANES = 8
@@ -62,7 +62,7 @@ def fit_edge(worked: Array, failed: Array, population: Array, rng: Rng) -> Edge:
     flat = np.array([special.logit(works.mean())])
     least = _loss(flat, features, works, mixing)[0]
     for _ in range(_MAX_PLANES):
-        pulse()
+        heartbeat()
         planes = flat[1:].reshape(dim + 1, -1)
         # A new plane first faces the failures that the others leave unexplained, or one of them.
         left = special.softmax(special.log_expit(features @ planes).sum(axis=1)[~works])

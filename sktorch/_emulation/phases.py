@@ -11,8 +11,8 @@ from sktorch._emulation.doubt import Doubt
 from sktorch._emulation.failures import Edge
 from sktorch._emulation.kernels.dynamics import Dynamics
 from sktorch._emulation.targets import Targets
-from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
+from sktorch._numerics.multivariate_t import MultivariateT
 from sktorch._types import Array, Plain
 
 
@@ -22,7 +22,7 @@ class Fit:
 
     targets: Targets
     learned: Plain
-    known: Ellipse  #: around the calls that matter, for a learner with no variance of its own
+    known: MultivariateT  #: around the calls that matter, for a learner with no variance of its own
     doubt: Doubt
     claimed: float  #: the learner's typical miss where its variance is 1, in units of the noise
     edge: Edge | None  #: if the model has failed anywhere

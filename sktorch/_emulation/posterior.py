@@ -86,7 +86,7 @@ class EmulatedPosterior:
             total[high] -= beta * self.doubt.caution(self.variance(points[high]))
         return np.where(np.isfinite(total), total, -np.inf)
 
-    def force(self, points: Array, beta: float) -> Array:
+    def gradient(self, points: Array, beta: float) -> Array:
         """The gradient of the log density. It leaves the caution to the accept test."""
         score, space = self._slopes(points, beta, lambda by_z: by_z), self.problem.space
         flat = np.isnan(score) | space.discrete  # within one value's interval

@@ -99,7 +99,7 @@ def advance(
     phase, wanted = state.phase, goal(state, state.phase)
     emulation, steps = phase.emulation, phase.pool.steps
     target = training.emulated(setup, state.frame, emulation)
-    mixed, due = not checks.doubts(phase.pool, wanted), steps > _STRETCH and not steps & (steps - 1)
+    mixed, due = not checks.failed(phase.pool, wanted), steps > _STRETCH and not steps & (steps - 1)
     if (mixed or due) and _has_strayed(target, phase.pool):
         if emulation.restarts < MAX_RESTARTS:
             population = stratified(pooled(phase.pool), len(emulation.population), rng)

@@ -7,24 +7,26 @@ import numpy as np
 from scipy import special
 
 from sktorch._emulation.kernels.hmc import Density
+from sktorch._heartbeat import heartbeat
 from sktorch._numerics import newton
-from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
+from sktorch._numerics.multivariate_t import MultivariateT
 from sktorch._numerics.topography import RELEVANT
-from sktorch._pulse import pulse
 from sktorch._types import Array
 
 _STEPS = 12
 _RADII = np.geomspace(1.0, 0.001, 6)
 
 
-def climbed(target: Density, starts: Array) -> tuple[Array, Array, list[Ellipse]]:
+def climbed(target: Density, starts: Array) -> tuple[Array, Array, list[MultivariateT]]:
     """Where each ascent ends, with its log density and Laplace's approximation."""
     points, (n, dim) = starts, starts.shape
     heights, around = target.log_density(points, 1.0), 1e-6 * np.eye(dim + 1, dim, -1)
     for _ in range(_STEPS):
-        pulse()
-        forces = target.force((points[:, None] + around).reshape(-1, dim), 1.0).reshape(n, -1, dim)
+        heartbeat()
+        forces = target.gradient((points[:, None] + around).reshape(-1, dim), 1.0).reshape(
+            n, -1, dim
+        )
         forces = np.nan_to_num(forces).clip(-1e100, 1e100)
         curvature = (forces[:, :1] - forces[:, 1:]) / around.max()
         axes, widths = newton.principal_axes((curvature + curvature.transpose(0, 2, 1)) / 2)
@@ -40,7 +42,11 @@ def climbed(target: Density, starts: Array) -> tuple[Array, Array, list[Ellipse]
         if not np.any(gains > 0.1):
             break
     peaks = zip(points, axes, widths, strict=True)
-    return points, heights, [Ellipse(a.copy(), b.copy(), c.copy(), dim + 4.0) for a, b, c in peaks]
+    return (
+        points,
+        heights,
+        [MultivariateT(a.copy(), b.copy(), c.copy(), dim + 4.0) for a, b, c in peaks],
+    )
 
 
 def summits(target: Density, starts: Array) -> Mixture | None:

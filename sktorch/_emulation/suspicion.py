@@ -16,7 +16,7 @@ from sktorch._emulation.phases import Emulation, Lost
 from sktorch._emulation.posterior import EmulatedPosterior
 from sktorch._emulation.summits import climbed
 from sktorch._emulation.targets import Residuals
-from sktorch._numerics.topography import hilltops, is_apart, is_plateau
+from sktorch._numerics.topography import is_apart, is_plateau, local_maxima
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
 
@@ -75,4 +75,4 @@ def rivals(target: EmulatedPosterior, population: Array, starts: Array) -> Array
     fits = target.likelihood.value(typical.repeat(len(z), axis=0), z)
     falls = np.maximum(np.median(own) - heights, fits[0] - fits[1:])
     found = np.flatnonzero(is_apart(points, population) & (falls < _CONTENDING))
-    return points[found[hilltops(points[found], heights[found], 3)]]
+    return points[found[local_maxima(points[found], heights[found], 3)]]

@@ -13,7 +13,7 @@ from sktorch._emulation.learners.learned import Completed, Learned
 from sktorch._emulation.phases import Emulation, Fit
 from sktorch._emulation.posterior import EmulatedPosterior
 from sktorch._numerics.angles import rotate
-from sktorch._numerics.ellipse import Ellipse
+from sktorch._numerics.multivariate_t import MultivariateT
 from sktorch._parts.protocols import Learner
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Plain, Rng
@@ -36,7 +36,7 @@ def learner(setup: Setup) -> Learner:
     return setup.emulator or Emulator(device=getattr(setup.preconditioner, "device", "cpu"))
 
 
-def built(setup: Setup, learned: Plain, known: Ellipse) -> Learned:
+def built(setup: Setup, learned: Plain, known: MultivariateT) -> Learned:
     predictor = setup.built("learner", learner(setup).predictor, learned)
     return predictor if isinstance(predictor, Learned) else Completed(predictor, known)
 

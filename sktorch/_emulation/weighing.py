@@ -30,7 +30,7 @@ _MARGIN = 1.08  # for chance in the weights, since a second round costs more tha
 def propose(setup: Setup, state: State[Weighing], rng: Rng) -> State[Weighing | Sampling]:
     phase = state.phase.sampling
     pool, made = phase.pool, sum(map(len, phase.calls))
-    if checks.doubts(pool, sampling.goal(state, phase)):  # the user has raised the goal
+    if checks.failed(pool, sampling.goal(state, phase)):  # the user has raised the goal
         return state.entering(phase)
     needed = max(1 / (1 / max(state.n_effective, 1) - sampling.shortfall(pool).max()), _FEWEST)
     share = state.phase.share if made else _expected_share(phase.emulation.error)

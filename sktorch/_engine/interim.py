@@ -33,7 +33,7 @@ def approximation(
     setup: Setup, state: State[Phase], outcome: Outcome | None, rng: Rng
 ) -> Approximation | None:
     phase, chain = state.phase, verdict.standing(state.phase).chain
-    if chain and chain.ess is not None and chain.ess.min() >= _ENOUGH and not chain.doubts:
+    if chain and chain.ess is not None and chain.ess.min() >= _ENOUGH and not chain.failed_checks:
         return None
     rows, fresh = _finished(setup, state, outcome, rng)
     if isinstance(phase, Linear):

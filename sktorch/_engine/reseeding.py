@@ -10,9 +10,9 @@ from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._emulation import training
 from sktorch._emulation.phases import Abandoned, Accurate, Emulation, Learning, Lost
-from sktorch._numerics.ellipse import fit_gaussian
 from sktorch._numerics.mixture import Mixture, fit_mixture
-from sktorch._numerics.topography import RELEVANT, hilltops
+from sktorch._numerics.multivariate_t import fit_gaussian
+from sktorch._numerics.topography import RELEVANT, local_maxima
 from sktorch._numerics.weights import next_beta, systematic
 from sktorch._problem.space import Frame
 from sktorch._search import stage
@@ -42,7 +42,7 @@ def search_from_start(
         given,
         _INSIDE * np.sign(np.nan_to_num(given)),
     )
-    tops = draws.points[hilltops(draws.points, draws.log_density(1), _FEWEST_ASCENTS)]
+    tops = draws.points[local_maxima(draws.points, draws.log_density(1), _FEWEST_ASCENTS)]
     caller = replace(begun, searched=True) if isinstance(begun, Emulation) else begun
     return stage.begin(setup, caller, np.vstack([given, tops]), state.spread, len(draws))
 
@@ -52,9 +52,13 @@ def search_for_emulator(setup: Setup, lost: Lost, spread: Array) -> Search[Emula
     calls = Ensemble.concatenate([batch.without_outputs() for batch in emulation.batches])
     first, starts = emulation.batches[0], [lost.rivals]
     if lost.anywhere or len(lost.rivals):  # the best call confirms the emulator's own summit
-        starts.append(calls.points[hilltops(calls.points, calls.log_density(1), 1 + lost.anywhere)])
+        starts.append(
+            calls.points[local_maxima(calls.points, calls.log_density(1), 1 + lost.anywhere)]
+        )
     if lost.anywhere:
-        starts.append(first.points[hilltops(first.points, first.log_density(1), _FEWEST_ASCENTS)])
+        starts.append(
+            first.points[local_maxima(first.points, first.log_density(1), _FEWEST_ASCENTS)]
+        )
     # A few draws of a wide prior may all give the same output.
     outputs = np.vstack([batch.outputs[:, setup.problem.columns] for batch in emulation.batches])
     spread = np.fmax(spread, outputs.clip(-1e100, 1e100).std(axis=0))

@@ -29,12 +29,18 @@ from sktorch._engine import prior_draws, reseeding
 from sktorch._engine.prior_draws import Drawn, PriorDraws
 from sktorch._search import phases as s
 from sktorch._search import stage as search
-from sktorch._tempering import mutation, posterior, probe, starts, transport
+from sktorch._tempering import mutation, posterior, randomness, starts, transport
 from sktorch._tempering import phases as t
 from sktorch._types import Rng
 
 Tempering = (
-    t.Transport | t.KalmanStep | t.Mutation | t.Annealed | t.Posterior | t.Uncorrected | t.Probe
+    t.Transport
+    | t.KalmanStep
+    | t.Mutation
+    | t.Annealed
+    | t.Posterior
+    | t.Uncorrected
+    | t.RandomnessTest
 )
 Emulating = (
     e.Learning
@@ -137,7 +143,9 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
         case lin.Outgrown(regression):
             emulation = regressing.handed_on(setup, state.frame, regression, rng)
             earlier = answer.approximated(setup, state, regression, rng)
-            then = e.Learning(replace(emulation, earlier=None if earlier.doubts else earlier))
+            then = e.Learning(
+                replace(emulation, earlier=None if earlier.failed_checks else earlier)
+            )
         case lin.Learned(regression) if state.tolerance or correction.is_beyond(setup):
             state = state.noting(None if state.tolerance else correction.BEYOND)
             state = replace(state, approximation=answer.approximated(setup, state, regression, rng))
@@ -154,10 +162,10 @@ def propose(setup: Setup, state: State[Phase], rng: Rng) -> State[Phase | Event]
     match phase := state.phase:
         case PriorDraws():
             return prior_draws.propose(setup, state.entering(phase), rng)
-        case t.Transport() | t.Mutation() | t.Annealed() | t.Posterior() if probe.is_due(
+        case t.Transport() | t.Mutation() | t.Annealed() | t.Posterior() if randomness.is_due(
             phase.level
         ):
-            return probe.propose(setup, state.entering(t.Probe(phase)))
+            return randomness.propose(setup, state.entering(t.RandomnessTest(phase)))
         case e.Recheck():
             return reuse.propose(state.entering(phase))
         case s.Search():
@@ -196,7 +204,7 @@ def propose(setup: Setup, state: State[Phase], rng: Rng) -> State[Phase | Event]
             return state.entering(lin.Regressing(regression))
         case lin.Correcting():
             return correction.propose(setup, state.entering(phase), rng)
-        case t.KalmanStep() | t.Probe() | t.Uncorrected():
+        case t.KalmanStep() | t.RandomnessTest() | t.Uncorrected():
             raise AssertionError(f"{type(phase).__name__} has nothing to propose.")
         case _:
             assert_never(phase)
@@ -217,8 +225,8 @@ def absorb(setup: Setup, state: State[Phase], batch: Ensemble, rng: Rng) -> Stat
             return mutation.absorb(setup, state.entering(phase), batch, rng)
         case t.Posterior():
             return posterior.absorb(setup, state.entering(phase), batch, rng)
-        case t.Probe():
-            return probe.absorb(state.entering(phase), batch)
+        case t.RandomnessTest():
+            return randomness.absorb(state.entering(phase), batch)
         case e.Learning() | e.DelayedAcceptance() if not phase.emulation.fit:
             return state.entering(e.Learning(training.remembering(setup, phase.emulation, batch)))
         case e.Learning():
@@ -250,5 +258,5 @@ def absorb(setup: Setup, state: State[Phase], batch: Ensemble, rng: Rng) -> Stat
 def trains_next(phase: Phase) -> bool:
     """Whether the next proposal may take long."""
     if isinstance(phase, t.Posterior):
-        return posterior.opens_window(phase) or phase.guide is not None
+        return posterior.opens_window(phase) or phase.surrogate is not None
     return not isinstance(phase, PriorDraws | t.Mutation | s.Search | e.Sampling | lin.Correcting)

@@ -21,7 +21,7 @@ from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Linear, Phase, Tempering
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._search.phases import Search
-from sktorch._tempering.phases import Annealed, Level, Posterior, Probe, Uncorrected
+from sktorch._tempering.phases import Annealed, Level, Posterior, RandomnessTest, Uncorrected
 from sktorch._types import Array
 
 _TOO_MANY_MODES = (
@@ -56,7 +56,7 @@ def standing(phase: Phase) -> Standing:
         return Standing(1.0, phase.particles, phase.chain)
     if isinstance(phase, Linear):
         return Standing(beta_of(phase.regression), phase.regression.particles, None)
-    if isinstance(phase, Probe):
+    if isinstance(phase, RandomnessTest):
         return standing(phase.interrupted)
     chain = (
         phase.chain
@@ -79,7 +79,7 @@ def doubts(state: State[Phase], names: Sequence[str] = ()) -> list[str]:
         return ["The samples are the emulator's own, and not as close as was asked. Run on."]
     if now.chain is not None:
         return (
-            checks.doubts(now.chain, state.n_effective, names)
+            checks.failed(now.chain, state.n_effective, names)
             + [_TOO_MANY_MODES] * state.unresolved
         )
     if isinstance(state.phase, Annealed) and not state.n_effective:
@@ -107,7 +107,7 @@ def finished(state: State[Phase]) -> bool:
     chain = standing(state.phase).chain
     if chain is None or checks.out_of_patience(chain, state.n_effective):
         return chain is not None
-    if checks.doubts(chain, state.n_effective):
+    if checks.failed(chain, state.n_effective):
         return False
     # Only a chain's evidence improves with more steps.
     return not (chain.steps and checks.unsettled_evidence(evidence.log_evidence(chain)[1]))
@@ -162,7 +162,7 @@ def make_record(description: Description, state: State[Phase], outcome: Outcome 
         log_evidence=estimate[0],
         log_evidence_error=float(np.hypot(estimate[1], description.log_mass_error)),
         beta=now.beta,
-        doubts=doubts(state, np.array(description.labels)[owners].tolist()) + missed,
+        failed_checks=doubts(state, np.array(description.labels)[owners].tolist()) + missed,
         notes=[*state.notes, *_failure_notes(tally), *misfit],
         history=state.history,
         tally=tally,
@@ -182,7 +182,7 @@ def _approximated(record: Record, state: State[Phase], owners: Array) -> Record:
     assert answer is not None
     if not answer.draws:
         return record
-    enough = answer.ess.min() >= state.n_effective and not answer.doubts
+    enough = answer.ess.min() >= state.n_effective and not answer.failed_checks
     converged = (
         isinstance(state.phase, Concluded) and answer.bias_bound < state.tolerance and enough
     )
@@ -190,7 +190,7 @@ def _approximated(record: Record, state: State[Phase], owners: Array) -> Record:
     if len(owners) == len(answer.ess):
         ess[owners] = answer.ess
     draws = Ensemble.concatenate([replace(one, values=one.points) for one in answer.draws])
-    misfit = [] if answer.doubts else misfit_notes(description, draws, 1 + answer.miss**2)
+    misfit = [] if answer.failed_checks else misfit_notes(description, draws, 1 + answer.miss**2)
     return replace(
         record,
         draws=answer.draws,
@@ -198,7 +198,7 @@ def _approximated(record: Record, state: State[Phase], owners: Array) -> Record:
         log_evidence=answer.log_evidence,
         log_evidence_error=float(np.hypot(answer.log_evidence_error, description.log_mass_error)),
         beta=1.0,
-        doubts=[] if converged else answer.doubts or [_WIDENED],
+        failed_checks=[] if converged else answer.failed_checks or [_WIDENED],
         notes=[*state.notes, *_failure_notes(record.tally), *answer.notes, *misfit],
         log_prior=draws.log_prior,
         exact=False,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from sktorch._numerics.angles import rotate
-from sktorch._numerics.ellipse import Ellipse, by_particle, fit_gaussian, fit_student
+from sktorch._numerics.multivariate_t import MultivariateT, by_particle, fit_gaussian, fit_student
 from sktorch._types import Array, Rng
 
 _SEPARATED = 4.5  # standard deviations between two halves; 2.7 for a Gaussian, 3.5 for a uniform
@@ -20,7 +20,7 @@ _MAX_ROWS = 2048
 @dataclass(frozen=True, eq=False)
 class Mixture:
     weights: Array
-    components: list[Ellipse]
+    components: list[MultivariateT]
 
     def log_density(self, points: Array) -> Array:
         return special.logsumexp(self._log_terms(points), axis=0)
@@ -41,7 +41,7 @@ class Mixture:
             mean = rotate(part.mean, rotation)
             slopes = np.minimum(np.exp((mean**2 - part.mean**2) / 2), 2.0)
             axes, scales, _ = np.linalg.svd(slopes[:, None] * part.axes * part.scales)
-            parts.append(Ellipse(mean, axes, scales, part.dof))
+            parts.append(MultivariateT(mean, axes, scales, part.dof))
         return Mixture(self.weights, parts)
 
     def labels(self, points: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Which of many evaluated points look like the top of a hill of their own.
+"""Which of many evaluated points look like local maxima.
 
 Reference: Törn and Viitanen (1994), "Topographical global optimization using pre-sampled points",
 Journal of Global Optimization 5, 267.
@@ -14,26 +14,26 @@ _BLOCK = 512
 UNSEEN, _FEW = 0.8, 20  # a share of the prior's width; parameters
 
 
-def prominence(points: Array, heights: Array) -> Array:
+def prominence(points: Array, log_densities: Array) -> Array:
     """For each point, how many others are nearer to it than the nearest higher one."""
     scaled = ((points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)).astype(np.float32)
     squares, counts = np.sum(scaled**2, axis=1), np.empty(len(points), int)
     for start in range(0, len(points), _BLOCK):
         rows = slice(start, start + _BLOCK)
         distance = squares - 2 * scaled[rows] @ scaled.T
-        nearest = np.where(heights > heights[rows, None], distance, np.inf).min(axis=1)
+        nearest = np.where(log_densities > log_densities[rows, None], distance, np.inf).min(axis=1)
         counts[rows] = np.sum(distance < nearest[:, None], axis=1) - 1
     return counts
 
 
-def hilltops(points: Array, heights: Array, n: int) -> Array:
+def local_maxima(points: Array, log_densities: Array, n: int) -> Array:
     """The indices of up to ``n`` distinct points, the most prominent first."""
     distinct = np.unique(points, axis=0, return_index=True)[1]
-    distinct = distinct[np.isfinite(heights[distinct])]
+    distinct = distinct[np.isfinite(log_densities[distinct])]
     if not len(distinct):
         return distinct
-    counts = prominence(points[distinct], heights[distinct])
-    return distinct[np.lexsort((-heights[distinct], -counts))[:n]]
+    counts = prominence(points[distinct], log_densities[distinct])
+    return distinct[np.lexsort((-log_densities[distinct], -counts))[:n]]
 
 
 def is_apart(points: Array, samples: Array) -> Array:

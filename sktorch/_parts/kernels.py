@@ -13,7 +13,7 @@ Reference: Grumitt, Karamanis and Seljak (2024), Algorithms 1 and 2; the tpCN ra
 from dataclasses import dataclass
 
 from sktorch._errors import check_between, check_count
-from sktorch._numerics.ellipse import Ellipse, fit_gaussian, fit_student
+from sktorch._numerics.multivariate_t import MultivariateT, fit_gaussian, fit_student
 from sktorch._types import Array, Plain, Rng
 
 
@@ -45,9 +45,9 @@ class _CrankNicolson(Tuning):
     def propose(
         self, reference: Plain, latent: Array, step_size: float, rng: Rng
     ) -> tuple[Array, Array]:
-        ellipse = Ellipse(**reference)
-        proposed = ellipse.step(latent, step_size, rng)
-        return proposed, ellipse.log_density(latent) - ellipse.log_density(proposed)
+        student_t = MultivariateT(**reference)
+        proposed = student_t.step(latent, step_size, rng)
+        return proposed, student_t.log_density(latent) - student_t.log_density(proposed)
 
 
 class TPCNKernel(_CrankNicolson):

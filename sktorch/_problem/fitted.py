@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sktorch._numerics.ellipse import by_particle, fit_gaussian
 from sktorch._numerics.mixture import Mixture, find_clusters
+from sktorch._numerics.multivariate_t import by_particle, fit_gaussian
 from sktorch._parts.flow.preconditioner import FlowPreconditioner
 from sktorch._problem.blocks import Block, Bounded, Standard, log_normal
 from sktorch._types import Array, Rng

@@ -66,7 +66,7 @@ class Prior:
         record = getattr(result, "_record", None)
         if record is None or not record.draws:
             raise ArgumentTypeError(f"from_samples needs a Result with samples, got {result!r}.")
-        if record.doubts:
+        if record.failed_checks:
             warnings.warn(
                 "That result has not converged, so this prior may be wrong.",
                 SktorchWarning,

@@ -29,7 +29,7 @@ def convert(record: Record, groups: dict[str, dict[Any, Array]]) -> Any:
     chains = next(n for n in (4, 3, 5, 2, 7, 1) if particles % n == 0)
     attributes = {
         "inference_library": "sktorch",
-        "converged": int(not record.doubts),
+        "converged": int(not record.failed_checks),
         "verdict": record.verdict,
         "exact": int(record.exact),
         "n_calls": record.tally.calls,

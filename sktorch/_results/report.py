@@ -86,14 +86,16 @@ def _title(record: Record) -> str:
 
 
 def _verdict(record: Record) -> str:
-    caveats = [w.splitlines()[0].split(" The first: ")[0] for w in (*record.doubts, *record.notes)]
+    caveats = [
+        w.splitlines()[0].split(" The first: ")[0] for w in (*record.failed_checks, *record.notes)
+    ]
     caveats += [*summary.piled(record), *summary.unlearned(record), *summary.searched(record)]
     advice = "The samples passed every check. Read these caveats before you use them."
-    if record.doubts:
+    if record.failed_checks:
         advice = "Do not rely on the numbers below. If the run is unfinished, run it again."
     if record.verdict == "approximate":
         advice = "These are not yet samples of the posterior itself, but of a wider one."
-    if record.doubts and record.approximation:
+    if record.failed_checks and record.approximation:
         caveats += [f"{line}." for line in summary.miss(record)]
     elif not record.exact:
         caveats.append(

@@ -48,7 +48,7 @@ class Result:
         #: Its standard error.
         self.log_evidence_error: float = record.log_evidence_error
         #: Whether the run reached the posterior and passed its checks.
-        self.converged: bool = not record.doubts
+        self.converged: bool = not record.failed_checks
         #: ``"converged"``, ``"not converged"``, or ``"approximate"``: the emulator's measured miss
         #: is counted as noise, fresh calls bore that out, and the samples err on the wide side.
         self.verdict: str = record.verdict
@@ -58,7 +58,7 @@ class Result:
         #: infinite for approximate ones.
         self.bias_bound: float = record.bias_bound
         #: Why it has not converged, and anything else that its user should know.
-        self.warnings: list[str] = [*record.doubts, *record.notes]
+        self.warnings: list[str] = [*record.failed_checks, *record.notes]
         #: Every call of the model, whatever for.
         self.n_calls: int = record.tally.calls
         #: The batches of calls that had to follow one another.

@@ -46,7 +46,7 @@ def summarize(record: Record, derived: dict[str, Array], max_rows: int | None) -
         )
     assumed = record.description.captions.assumed
     sections.append([textwrap.fill(line, 100, subsequent_indent="  ") for line in assumed])
-    warnings = [note.splitlines()[0] for note in (*record.doubts, *record.notes)]
+    warnings = [note.splitlines()[0] for note in (*record.failed_checks, *record.notes)]
     sections.append([textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in warnings])
     return _Text("\n\n".join("\n".join(lines) for lines in sections if lines))
 
@@ -88,13 +88,13 @@ def miss(record: Record) -> list[str]:
     if not answer.improving:
         advice = "More calls would not lessen it; for exact samples, run on without a tolerance"
     lines = [f"Emulator: it misses fresh calls by {answer.miss:.2g} {unit}", advice]
-    return lines[: 1 + bool(record.doubts)]
+    return lines[: 1 + bool(record.failed_checks)]
 
 
 def _emulator(record: Record) -> list[str]:
     if record.approximation:
         bound = f"It biases no mean by more than {record.bias_bound:.2g} standard deviations"
-        return miss(record) + [bound] * (not record.doubts)
+        return miss(record) + [bound] * (not record.failed_checks)
     if record.history and "step_size" in (last := record.history[-1]) and last["stage"] == "exact":
         calls = record.tally.calls - record.history[-2]["n_calls"]
         return [f"Exact stage: {calls:,} of those calls, with acceptance {last['acceptance']:.0%}"]

@@ -3,8 +3,8 @@
 With the model's outputs, d + 1 calls give a linear model, and the derivatives of its density cost
 nothing more: that is Gauss-Newton, for any noise and prior. A plain log-likelihood needs d²/2.
 
-A long step along a curved ridge lands beside it, and far lower. So a step is judged by the height
-that a short further step promises, and the next one regains the ridge on its way.
+A long step along a curved ridge lands beside it, and far lower. So a step is judged by the
+density that a short further step promises, and the next one regains the ridge on its way.
 
 Reference: Nocedal and Wright (2006), Numerical Optimization, chapters 4, 10 and 15.6.
 """
@@ -15,7 +15,7 @@ import numpy as np
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._numerics import newton
-from sktorch._numerics.ellipse import Ellipse
+from sktorch._numerics.multivariate_t import MultivariateT
 from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
 from sktorch._types import Array
@@ -28,10 +28,10 @@ _SETTLED = 0.1  # nats
 
 @dataclass(frozen=True, eq=False)
 class Ascent:
-    peak: Ellipse  #: the Gaussian approximation where it stands
+    peak: MultivariateT  #: the Gaussian approximation where it stands
     trials: Array  #: (k, d), the next point and its offsets; none once it has ended
     nudges: Array  #: (d,), the sizes of those
-    height: float = -np.inf  #: the log density where it stands
+    log_density: float = -np.inf  #: the log density where it stands
     gradient: Array = field(default_factory=lambda: np.zeros(0))
     linear: Array | None = None  #: (1 + d, width), the outputs there and their slopes
     hope: float = np.inf  #: the nats that the next step promises
@@ -41,20 +41,20 @@ class Ascent:
     @staticmethod
     def starting(point: Array, around: Array) -> "Ascent":
         dim = len(point)
-        peak = Ellipse(point, np.eye(dim), np.ones(dim))
+        peak = MultivariateT(point, np.eye(dim), np.ones(dim))
         return Ascent(peak, point + FIRST_NUDGE * around, np.full(dim, FIRST_NUDGE))
 
     @property
     def log_mass(self) -> float:
         """By Laplace's approximation."""
-        return float(self.height + np.sum(np.log(np.sqrt(2 * np.pi) * self.peak.scales)))
+        return float(self.log_density + np.sum(np.log(np.sqrt(2 * np.pi) * self.peak.scales)))
 
     def ended(self) -> "Ascent":
         return replace(self, trials=self.trials[:0], linear=None)
 
 
 @dataclass(frozen=True, eq=False)
-class Terrain:
+class Objective:
     problem: Problem
     frame: Frame
     inert: Array  #: (d,), the parameters that the model is known to ignore
@@ -63,22 +63,22 @@ class Terrain:
         """After the calls at its trial points."""
         ascent = replace(ascent, rounds=ascent.rounds + 1)
         new = self._measured(ascent, calls) if calls.alive[0] else None
-        if np.isinf(ascent.height):
+        if np.isinf(ascent.log_density):
             return self._stepping(new, 1.0) if new else ascent.ended()
         length = float(np.linalg.norm((calls.points[0] - ascent.peak.mean) * ~self.inert))
         before, promised = (self._outlook(ascent, k * length)[1] for k in (_SHORT, 1 + _SHORT))
         after = self._outlook(new, _SHORT * length)[1] if new else -np.inf
-        if new and (after > before or new.height > ascent.height):
+        if new and (after > before or new.log_density > ascent.log_density):
             growth = 1 if after > before + _SETTLED else _SHORT
             return self._stepping(new, length * (2 if 2 * after > before + promised else growth))
         return self._stepping(ascent, _SHORT * length)
 
     def _stepping(self, ascent: Ascent, radius: float) -> Ascent:
-        (point, height), peak = self._outlook(ascent, min(radius, 2)), ascent.peak
-        hope = height - ascent.height
+        (point, log_density), peak = self._outlook(ascent, min(radius, 2)), ascent.peak
+        hope = log_density - ascent.log_density
         if (
             hope < _SETTLED**2
-            or max(height, self._outlook(ascent, 1)[1]) < ascent.height + _SETTLED
+            or max(log_density, self._outlook(ascent, 1)[1]) < ascent.log_density + _SETTLED
         ):
             return ascent.ended()
         conditional = np.sum((peak.axes / peak.scales) ** 2, axis=1) ** -0.5
@@ -87,16 +87,18 @@ class Terrain:
         return replace(ascent, trials=trials, nudges=nudges, hope=hope)
 
     def _outlook(self, ascent: Ascent, radius: float) -> tuple[Array, float]:
-        """Where the best step within ``radius`` leads, and the height that it promises."""
+        """Where the best step within ``radius`` leads, and the log density that it promises."""
         peak = ascent.peak
         step = newton.trust_steps(ascent.gradient, peak.axes, peak.scales, np.array([radius]))[0]
         if ascent.linear is None:
             rise = step @ ascent.gradient - np.sum((step @ peak.axes / peak.scales) ** 2) / 2
-            return peak.mean + step, ascent.height + rise
-        point, height = self._profiled(ascent, peak.mean + step)
-        if np.isinf(height) and radius > FIRST_NUDGE:  # past a constraint, which costs no calls
+            return peak.mean + step, ascent.log_density + rise
+        point, log_density = self._profiled(ascent, peak.mean + step)
+        if (
+            np.isinf(log_density) and radius > FIRST_NUDGE
+        ):  # past a constraint, which costs no calls
             return self._outlook(ascent, _SHORT * radius)
-        return point, max(height, ascent.height)
+        return point, max(log_density, ascent.log_density)
 
     def _measured(self, ascent: Ascent, calls: Ensemble) -> Ascent:
         point, nudges, inert = calls.points[0], ascent.nudges, self.inert
@@ -112,17 +114,17 @@ class Terrain:
         # Coupled to the noise, a step would stop far short of the least squares.
         curvature[inert[:, None] != inert] = 0
         curvature[steps_only] = curvature[:, steps_only] = gradient[steps_only] = 0
-        peak = Ellipse(point, *newton.principal_axes(curvature + np.diag(steps_only)))
-        return replace(ascent, peak=peak, height=float(values[0]), gradient=gradient)
+        peak = MultivariateT(point, *newton.principal_axes(curvature + np.diag(steps_only)))
+        return replace(ascent, peak=peak, log_density=float(values[0]), gradient=gradient)
 
     def _profiled(self, ascent: Ascent, point: Array) -> tuple[Array, float]:
         """At the best noise levels and their like, which cost no calls and are not quadratic."""
         line, axes = np.linspace(-1.5, 1.5, 25) ** 3, np.eye(len(point))[self.inert]
         for moves in [np.outer(line, axis) for axis in axes] or [np.zeros((1, 1))]:
             points = point + moves
-            heights = self._density(ascent, points)
-            point = points[heights.argmax()]
-        return point, float(heights.max())
+            log_densities = self._density(ascent, points)
+            point = points[log_densities.argmax()]
+        return point, float(log_densities.max())
 
     def _density(self, ascent: Ascent, points: Array) -> Array:
         """If the model were linear."""
@@ -142,9 +144,9 @@ def offsets(problem: Problem, inert: Array) -> Array:
     return np.vstack([np.zeros(dim), np.eye(dim)[~inert]])
 
 
-def with_widths(ascent: Ascent, heights: Array) -> Ascent:
+def with_widths(ascent: Ascent, log_densities: Array) -> Ascent:
     """With its widths corrected by the density one width away along each axis, (2, d)."""
-    drops = np.nan_to_num(ascent.height - heights, posinf=8.0)
+    drops = np.nan_to_num(ascent.log_density - log_densities, posinf=8.0)
     # The gentler side, in part, since the other may be a wall.
     drop = np.maximum(np.minimum(drops.mean(axis=0), 4 * drops.min(axis=0).clip(0.25)), 1e-9)
     scales = np.minimum(ascent.peak.scales * np.clip((2 * drop) ** -0.5, 0.03, 1.5), 2.0)

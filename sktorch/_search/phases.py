@@ -24,9 +24,9 @@ class Search(Generic[Caller]):
     step: Literal["screening", "climbing", "swapping", "measuring", "drawing"] = "climbing"
     owed: int = 0  #: calls to screen before the next wave
     screened: int = 0  #: so far
-    ascents: list[Ascent] = field(default_factory=list)  #: under way, or ended at a summit
+    ascents: list[Ascent] = field(default_factory=list)  #: under way, or ended at a mode
     started: int = 0
-    hills: float = 0.0  #: across the prior, judged by the first slopes
+    roughness: float = 0.0  #: across the prior, judged by the first slopes
     waves: int = 0  #: after the first
     log_mass: float = -np.inf  #: of the modes known before this wave
     calls: Ensemble | None = None  #: the best of its own, and the latest that failed

@@ -1,8 +1,8 @@
 """Climb from many starts at once, in waves, until a wave finds no new mass.
 
 The first wave starts where the caller says. Each later one is larger, and starts from the best of
-some fresh draws of the prior. The more hills the slopes suggest, the more draws must have been
-screened before the search may end. Last, the best summit is tested for label switching.
+some fresh draws of the prior. The more local maxima the slopes suggest, the more draws must have
+been screened before the search may end. Last, the best mode is tested for label switching.
 """
 
 from dataclasses import replace
@@ -13,17 +13,17 @@ import numpy as np
 from sktorch._core.ensemble import MAX_FLOATS, Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
+from sktorch._heartbeat import heartbeat
 from sktorch._numerics.topography import RELEVANT, is_apart, is_plateau
-from sktorch._pulse import pulse
 from sktorch._search import starts, swaps, waves
-from sktorch._search.ascent import FIRST_NUDGE, Ascent, Terrain, offsets, with_widths
+from sktorch._search.ascent import FIRST_NUDGE, Ascent, Objective, offsets, with_widths
 from sktorch._search.phases import Caller, Search, Searched
 from sktorch._types import Array, Rng
 
 _FIRST_DRAWS, _MAX_DRAWS = 64, 4096  # in one round; ranking them costs their square
 _MAX_WAVES = 5
-_HILLY = 10.0  # a curved ridge is monotonic, and gives about 1
-_MAX_MODES, _KEPT = 24, 256  # summits and calls, handed back
+_ROUGH = 10.0  # a curved ridge is monotonic, and gives about 1
+_MAX_MODES, _KEPT = 24, 256  # modes and calls, handed back
 
 
 def begin(
@@ -105,20 +105,22 @@ def absorb(
         case "swapping":
             return _swapped(setup, state, calls, rng)
         case "measuring":
-            heights = calls.log_density(1).reshape(len(search.ascents), 2, -1)
-            ascents = [with_widths(*pair) for pair in zip(search.ascents, heights, strict=True)]
+            log_densities = calls.log_density(1).reshape(len(search.ascents), 2, -1)
+            ascents = [
+                with_widths(*pair) for pair in zip(search.ascents, log_densities, strict=True)
+            ]
             return state.entering(replace(search, ascents=ascents, step="drawing"))
         case "drawing":
             return _ended(state, calls)
 
 
 def _best(search: Search[Any]) -> tuple[Array, Array, float]:
-    """The place, widths and log-likelihood of the summit that is tested for label switching."""
+    """The place, widths and log-likelihood of the mode that is tested for label switching."""
     calls = search.calls or search.known
     assert calls is not None
     best = calls[np.argsort(-calls.log_density(1))[:1]]
-    summits = waves.relevant(search.ascents)
-    widths = summits[0].peak.widths if summits else calls.points.std(axis=0)
+    modes = waves.relevant(search.ascents)
+    widths = modes[0].peak.widths if modes else calls.points.std(axis=0)
     return best.points[0], widths, best.log_likelihood[0]
 
 
@@ -156,7 +158,7 @@ def _ended(state: State[Search[Caller]], draws: Ensemble | None) -> State[Search
     # Good and Turing: the mass of the modes that were found once estimates that of those missed.
     unseen = modes.weights @ [ascent.hits == 1 for ascent in found] > 0.5 and len(found) > 2
     crowded, swapped = len(found) == _MAX_MODES, search.swaps is not None
-    endless = bool((search.hills > _HILLY and (unseen or crowded)) or (crowded and swapped))
+    endless = bool((search.roughness > _ROUGH and (unseen or crowded)) or (crowded and swapped))
     return state.entering(
         Searched(
             search.caller, modes, waves.log_mass(found), search.calls, draws, endless, search.swaps
@@ -167,7 +169,7 @@ def _ended(state: State[Search[Caller]], draws: Ensemble | None) -> State[Search
 def _is_known(search: Search[Any], ascent: Ascent) -> bool:
     """Whether it lies among the caller's samples, and not far above them."""
     known, point = search.known, ascent.peak.mean
-    if known is None or ascent.height > known.log_density(1).max() + len(point):
+    if known is None or ascent.log_density > known.log_density(1).max() + len(point):
         return False
     return not is_apart(point[None], known.points)[0]
 
@@ -186,14 +188,14 @@ def _after_wave(search: Search[Caller]) -> Search[Caller]:
     log_mass = waves.log_mass(modes)
     if search.waves:
         settled = log_mass < search.log_mass + np.log(2)
-    else:  # a summit that ignores a parameter is a plateau, on which ascents agree for no reason
+    else:  # a mode that ignores a parameter is a plateau, on which ascents agree for no reason
         settled = any(a.hits > 1 for a in modes) and all(
             (a.hits > 1 or _is_known(search, a)) and not _on_plateau(search, a) for a in modes
         )
-    summits = [a for a in search.ascents if not _on_plateau(search, a)]
-    if not search.waves and len(summits) < 2:  # one narrow feature is steep too
-        search = replace(search, hills=0.0)
-    hilly = search.hills > _HILLY
+    modes = [a for a in search.ascents if not _on_plateau(search, a)]
+    if not search.waves and len(modes) < 2:  # one narrow feature is steep too
+        search = replace(search, roughness=0.0)
+    hilly = search.roughness > _ROUGH
     if (settled and not (hilly and search.screened < 3 * _MAX_DRAWS)) or search.waves == _MAX_WAVES:
         return replace(search, step="swapping")
     owed = _MAX_DRAWS if hilly and search.waves else _FIRST_DRAWS * 2**search.waves
@@ -201,9 +203,9 @@ def _after_wave(search: Search[Caller]) -> Search[Caller]:
 
 
 def _around(setup: Setup, search: Search[Any]) -> Array:
-    """Among many small hills, a draw's height says less than what one step from it would reach."""
+    """On a rough likelihood, a draw's density says less than what one step from it reaches."""
     around = FIRST_NUDGE * offsets(setup.problem, search.inert)
-    return around if search.hills > _HILLY and setup.problem.data is not None else around[:1]
+    return around if search.roughness > _ROUGH and setup.problem.data is not None else around[:1]
 
 
 def _screened(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> State[Search[Caller]]:
@@ -211,8 +213,8 @@ def _screened(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> St
     new = starts.promising(setup.problem, calls, around, int(np.ceil(np.sqrt(len(calls)) / 2.5)))
     if len(around) > 1:  # a few steep starts have only raised the question
         groups = [calls[k : k + len(around)] for k in range(0, len(calls), len(around))]
-        hills = np.median(starts.hills(setup.problem, groups, search.spread))
-        search = replace(search, hills=float(hills))
+        roughness = np.median(starts.roughness(setup.problem, groups, search.spread))
+        search = replace(search, roughness=float(roughness))
     search = replace(
         _remembering(search, calls),
         starts=np.vstack([search.starts, new]),
@@ -243,11 +245,11 @@ def _climbed(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> Sea
     if problem.data is not None and search.started == len(climbing) and not climbing[0].rounds:
         inert = _ignored(setup, groups)
         groups = [group[np.r_[True, ~inert]] for group in groups]
-        hills = starts.hills(problem, groups, search.spread).mean()
-        search = replace(search, inert=inert, hills=float(hills))
+        roughness = starts.roughness(problem, groups, search.spread).mean()
+        search = replace(search, inert=inert, roughness=float(roughness))
     for ascent, group in zip(climbing, groups, strict=True):
-        pulse()
-        ascents.append(Terrain(problem, state.frame, search.inert).advanced(ascent, group))
+        heartbeat()
+        ascents.append(Objective(problem, state.frame, search.inert).advanced(ascent, group))
     return replace(search, ascents=waves.pruned(ascents))
 
 

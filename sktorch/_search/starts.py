@@ -1,9 +1,9 @@
-"""Where ascents start: the promising draws of the prior, and how hilly it is."""
+"""Where ascents start: the promising draws of the prior, and how rough the likelihood is."""
 
 import numpy as np
 
 from sktorch._core.ensemble import Ensemble
-from sktorch._numerics.topography import hilltops
+from sktorch._numerics.topography import local_maxima
 from sktorch._problem.problem import Problem
 from sktorch._search.ascent import FIRST_NUDGE
 from sktorch._types import Array
@@ -13,12 +13,12 @@ def promising(problem: Problem, calls: Ensemble, around: Array, n: int) -> Array
     """The best ``n`` of some draws, each of which was called at the offsets ``around`` it."""
     draws = calls[:: len(around)]
     if len(around) == 1:
-        return draws.points[hilltops(draws.points, draws.log_density(1), n)]
-    heights = draws.log_density(1) + _linear_gains(problem, calls, around)
-    return draws.points[np.argsort(-heights)[:n]]
+        return draws.points[local_maxima(draws.points, draws.log_density(1), n)]
+    log_densities = draws.log_density(1) + _linear_gains(problem, calls, around)
+    return draws.points[np.argsort(-log_densities)[:n]]
 
 
-def hills(problem: Problem, groups: list[Ensemble], spread: Array) -> Array:
+def roughness(problem: Problem, groups: list[Ensemble], spread: Array) -> Array:
     """How many times over each group's slope would cross the outputs' range, in one prior width."""
     outputs = np.array([group.outputs[:, problem.columns] for group in groups])
     slopes = (outputs[:, 1:] - outputs[:, :1]) / FIRST_NUDGE / spread

@@ -1,6 +1,6 @@
-"""Label switching: the other summits of a model whose components can trade places.
+"""Label switching: the other modes of a model whose components can trade places.
 
-Ascents find such a summit only by luck, yet one call tests it. The parameters of like components
+Ascents find such a mode only by luck, yet one call tests it. The parameters of like components
 are listed either one component after another, or one kind of parameter after another.
 """
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
+from sktorch._numerics.multivariate_t import MultivariateT
 from sktorch._numerics.topography import RELEVANT
 from sktorch._search.ascent import Ascent
 
@@ -26,7 +26,9 @@ def relevant(ascents: list[Ascent]) -> list[Ascent]:
 
 def pruned(ascents: list[Ascent]) -> list[Ascent]:
     """Without those that have joined a higher one, and with those that cannot matter ended."""
-    ascents = sorted((a for a in ascents if np.isfinite(a.height)), key=lambda a: -a.height)
+    ascents = sorted(
+        (a for a in ascents if np.isfinite(a.log_density)), key=lambda a: -a.log_density
+    )
     kept: list[Ascent] = []
     for ascent in ascents:
         reach = len(ascent.nudges) + RELEVANT
@@ -35,12 +37,14 @@ def pruned(ascents: list[Ascent]) -> list[Ascent]:
             apart = np.abs(ascent.peak.mean - higher.peak.mean) / higher.peak.widths
             near = apart.max() < (1 if len(higher.trials) else 4)
             # One that lies far lower has fallen off a plateau, and may yet climb elsewhere.
-            if near and higher.height - ascent.height < reach:
+            if near and higher.log_density - ascent.log_density < reach:
                 kept[k] = replace(higher, hits=higher.hits + ascent.hits)
                 break
         else:
             best, hope = ascents[0], np.nan_to_num(_FORESIGHT * ascent.hope)
-            behind = min(best.height - ascent.height, best.log_mass - ascent.log_mass) - hope
+            behind = (
+                min(best.log_density - ascent.log_density, best.log_mass - ascent.log_mass) - hope
+            )
             hopeless = ascent.rounds >= 4 and behind > RELEVANT
             kept.append(ascent.ended() if hopeless or ascent.rounds >= _MAX_ROUNDS else ascent)
     return kept
@@ -49,5 +53,5 @@ def pruned(ascents: list[Ascent]) -> list[Ascent]:
 def mixture(ascents: list[Ascent]) -> Mixture:
     weights = special.softmax([ascent.log_mass for ascent in ascents])
     peaks = [ascent.peak for ascent in ascents]
-    parts = [Ellipse(p.mean, p.axes, p.scales, len(p.mean) + 4.0) for p in peaks]
+    parts = [MultivariateT(p.mean, p.axes, p.scales, len(p.mean) + 4.0) for p in peaks]
     return Mixture(np.maximum(weights, 1e-300), parts)

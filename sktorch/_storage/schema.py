@@ -23,8 +23,8 @@ from sktorch._emulation.kernels.lifted import Lift
 from sktorch._emulation.linear import phases as lin
 from sktorch._emulation.targets import LogLikelihood, Residuals
 from sktorch._engine.prior_draws import PriorDraws
-from sktorch._numerics.ellipse import Ellipse
 from sktorch._numerics.mixture import Mixture
+from sktorch._numerics.multivariate_t import MultivariateT
 from sktorch._problem.captions import Captions, Series
 from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.space import Frame
@@ -50,7 +50,7 @@ class Stored:
 
 
 RECORDS = {
-    "Ellipse": Stored(Ellipse, "mean axes scales dof"),
+    "Ellipse": Stored(MultivariateT, "mean axes scales dof"),
     "Mixture": Stored(Mixture, "weights components"),
     "Noise": Stored(Noise, "std factor"),
     "Frame": Stored(Frame, "centre scale turn=rotation"),
@@ -71,7 +71,7 @@ RECORDS = {
     "Round": Stored(Round, "values log_likelihood misfit failures"),
     "Record": Stored(
         Record,
-        "description draws ess log_evidence log_evidence_error beta doubts notes history tally "
+        "description draws ess log_evidence log_evidence_error beta doubts=failed_checks notes history tally "
         "exact bias_bound calls best log_prior ledger approximation",
     ),
     "State": Stored(
@@ -83,25 +83,27 @@ RECORDS = {
     ),
     "Bridge": Stored(Bridge, "steps at_posterior at_proposals offset offset_error"),
     "Chain": Stored(
-        Chain, "last_moved min_steps mixing burn_in steps thin kept_steps draws ess doubts bridge"
+        Chain,
+        "last_moved min_steps mixing burn_in steps thin kept_steps draws ess doubts=failed_checks bridge",
     ),
     "PriorDraws": Stored(PriorDraws, "emulated survivors drawn never_finite penalty reused failed"),
     "Level": Stored(
-        t.Level, "particles beta visited step_size number most_steps probed lagging starts modes"
+        t.Level,
+        "particles beta visited step_size number most_steps probed=is_tested lagging starts modes",
     ),
     "Starts": Stored(t.Starts, "points ranks recent"),
     "Proposals": Stored(t.Proposals, "learned separated references mixtures"),
     "Transport": Stored(t.Transport, "level"),
     "KalmanStep": Stored(t.KalmanStep, "level proposals next_beta"),
-    "Mutation": Stored(t.Mutation, "level proposals acceptance correlation heights"),
+    "Mutation": Stored(t.Mutation, "level proposals acceptance correlation heights=log_densities"),
     "Annealed": Stored(t.Annealed, "level"),
     "Posterior": Stored(
         t.Posterior,
-        "level proposals chain acceptance window_start next_jump jump_acceptance guide guided "
+        "level proposals chain acceptance window_start next_jump jump_acceptance guide=surrogate guided=surrogate_acceptance "
         "calls step",
     ),
     "Uncorrected": Stored(t.Uncorrected, "level"),
-    "Probe": Stored(t.Probe, "interrupted"),
+    "Probe": Stored(t.RandomnessTest, "interrupted"),
     "Dynamics": Stored(
         Dynamics, "axes=factor step_size jumps separated width lift kind other_size"
     ),
@@ -126,17 +128,19 @@ RECORDS = {
     "Approximate": Stored(
         e.Approximate, "emulation bias_bound chain log_evidence log_evidence_error"
     ),
-    "Ascent": Stored(Ascent, "peak trials nudges height gradient linear hope rounds hits"),
+    "Ascent": Stored(
+        Ascent, "peak trials nudges height=log_density gradient linear hope rounds hits"
+    ),
     "Search": Stored(
         Search,
-        "caller starts spread n_draws known inert step owed screened ascents started hills waves "
+        "caller starts spread n_draws known inert step owed screened ascents started hills=roughness waves "
         "log_mass calls swaps",
     ),
     "Calls": Stored(Calls, "values outputs"),
     "Recheck": Stored(e.Recheck, "calls repeated"),
     "Approximation": Stored(
         Approximation,
-        "draws ess miss improving doubts notes influence bias_bound log_evidence "
+        "draws ess miss improving doubts=failed_checks notes influence bias_bound log_evidence "
         "log_evidence_error",
     ),
     "Regression": Stored(

@@ -50,8 +50,8 @@ def _phase(old: Old) -> Phase:
     if old.stage != "probe":
         return _tempering(old, old.stage)
     interrupted = _tempering(old, old.probed)
-    due = replace(interrupted, level=replace(interrupted.level, probed=False))
-    return t.Probe(due) if old.pending else due
+    due = replace(interrupted, level=replace(interrupted.level, is_tested=False))
+    return t.RandomnessTest(due) if old.pending else due
 
 
 def _level(old: Old) -> t.Level:
@@ -63,7 +63,7 @@ def _level(old: Old) -> t.Level:
         old.walk.step_size if old.walk else 1.0,
         number=len(levels),
         most_steps=max((row.get("steps", 0) for row in levels), default=0),
-        probed=bool(old.probed),
+        is_tested=bool(old.probed),
     )
 
 

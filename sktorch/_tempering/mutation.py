@@ -60,7 +60,7 @@ def absorb(
         _following(setup, phase.proposals, particles.points, steps),
         [*phase.acceptance, acceptance],
         phase.correlation * step_correlation(before.points, particles.points),
-        [*phase.heights, particles.log_density(level.beta)],
+        [*phase.log_densities, particles.log_density(level.beta)],
     )
     state = state.recording(
         steps=steps, acceptance=float(np.mean(phase.acceptance)), step_size=level.step_size
@@ -115,9 +115,12 @@ def _is_lagging(tuning: Tuning, phase: Mutation) -> bool:
     if (
         tuning.steps is not None
         or not tuning.regularize
-        or len(phase.heights) < max(tuning.max_steps, 2)
+        or len(phase.log_densities) < max(tuning.max_steps, 2)
     ):
         return False
-    before, after = phase.heights[(len(phase.heights) - 1) // 2], phase.heights[-1]
+    before, after = (
+        phase.log_densities[(len(phase.log_densities) - 1) // 2],
+        phase.log_densities[-1],
+    )
     rise, spread = after - before, np.sqrt(phase.level.particles.points.shape[1] / 2)
     return bool(rise.mean() > max(_LAG * spread, 3 * rise.std() / np.sqrt(len(rise))))

@@ -13,7 +13,7 @@ from sktorch._types import Array, Plain
 class Starts:
     """Calls from which a search could climb."""
 
-    points: Array  #: (n, d), the hilltops of the levels so far
+    points: Array  #: (n, d), the local maxima of the levels so far
     ranks: Array  #: (n,), of each within its level
     recent: list[Ensemble]  #: this level's calls, without their outputs
 
@@ -28,7 +28,7 @@ class Level:
     step_size: float = 1.0
     number: int = 0  #: of levels so far
     most_steps: int = 0  #: that any level has needed
-    probed: bool = False  #: whether the model has been tested for randomness
+    is_tested: bool = False  #: whether the model has been tested for randomness
     lagging: int = 0  #: levels in a row that ended before the particles had arrived
     starts: Starts | None = None  #: for the search, until it has been made
     modes: Mixture | None = None  #: that the search has found
@@ -66,7 +66,7 @@ class Mutation:
     proposals: Proposals
     acceptance: list[float] = field(default_factory=list)  #: of each step
     correlation: Array | float = 1.0  #: the product of the steps' autocorrelations
-    heights: list[Array] = field(default_factory=list)  #: the log densities after each step
+    log_densities: list[Array] = field(default_factory=list)  #: the log densities after each step
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +85,8 @@ class Posterior:
     window_start: int = 0
     next_jump: int = 0
     jump_acceptance: list[float] = field(default_factory=list)  #: of the first few
-    guide: Any = None  #: the state of the ``Guide``, while it is in use
-    guided: list[float] = field(default_factory=list)  #: the acceptance of its steps
+    surrogate: Any = None  #: the state of the ``Surrogate``, while it is in use
+    surrogate_acceptance: list[float] = field(default_factory=list)  #: the acceptance of its steps
     calls: list[Ensemble] = field(default_factory=list)  #: the latest, for it to learn from
     step: str = "kernel"  #: the kind that is pending: "kernel", "jump" or "guided"
 
@@ -99,7 +99,7 @@ class Uncorrected:
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class RandomnessTest:
     interrupted: Transport | Mutation | Annealed | Posterior
 
     @property

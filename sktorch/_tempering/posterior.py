@@ -15,8 +15,7 @@ from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._diagnostics import checks, evidence
 from sktorch._diagnostics.chain import Chain
-from sktorch._tempering import guided, jumps
-from sktorch._tempering.guided import Guide
+from sktorch._tempering import jumps, surrogate_steps
 from sktorch._tempering.phases import Annealed, Posterior, Proposals
 from sktorch._tempering.proposals import (
     MEMORY,
@@ -28,13 +27,14 @@ from sktorch._tempering.proposals import (
     tuned,
     with_references,
 )
+from sktorch._tempering.surrogate_steps import Surrogate
 from sktorch._types import Array, Rng
 
 _FIRST_WINDOW = 16
 # Chains that never mixed would still count as one effective sample each, whatever their bias. With
 # two each and this burn-in, a tenth of the bias that the annealing left is still in the draws.
 _MIXING, _BURN_IN = 2.0, 1 / 3
-_JUMP_OFTEN, _JUMP_GUIDED, _JUMP_RARELY = 2, 4, 10  # steps from one jump to the next
+_JUMP_OFTEN, _JUMP_WITH_SURROGATE, _JUMP_RARELY = 2, 4, 10  # steps from one jump to the next
 _USEFUL_JUMPS = 0.1  # the acceptance at which a jump beats a kernel step
 _LEVELS_TO_DRIFT = 5  # a kernel that needed many steps per level also needs many to reveal a drift
 _WINDOW_GAIN = 3.0  # a window's mean acceptance is precise enough for a large correction
@@ -48,7 +48,9 @@ def begin(setup: Setup, state: State[Annealed]) -> State[Posterior]:
     return state.entering(Posterior(level, Proposals({}), chain))
 
 
-def propose(setup: Setup, state: State[Posterior], guide: Guide, rng: Rng) -> State[Posterior]:
+def propose(
+    setup: Setup, state: State[Posterior], surrogate: Surrogate, rng: Rng
+) -> State[Posterior]:
     if opens_window(state.phase):
         state = _new_window(setup, state, rng)
     phase = state.phase
@@ -57,8 +59,8 @@ def propose(setup: Setup, state: State[Posterior], guide: Guide, rng: Rng) -> St
         return setup.proposing(
             state.entering(phase), *jumps.jump(setup, phase.level, phase.proposals, rng)
         )
-    if guided.is_due(setup, phase):
-        phase, proposal = guided.propose(setup, state.frame, phase, guide, rng)
+    if surrogate_steps.is_due(setup, phase):
+        phase, proposal = surrogate_steps.propose(setup, state.frame, phase, surrogate, rng)
         if proposal:
             return setup.proposing(state.entering(replace(phase, step="guided")), *proposal)
     proposal = kernel_step(setup, phase.level, phase.proposals, rng)
@@ -73,12 +75,12 @@ def absorb(
     if phase.step == "jump":
         phase = _after_jump(setup, phase, evaluated, log_ratio, acceptance)
     elif phase.step == "guided":
-        phase = guided.after_step(phase, acceptance)
+        phase = surrogate_steps.after_step(phase, acceptance)
         state = state.recording(guided_acceptance=acceptance)
     else:
         phase = replace(phase, acceptance=[*phase.acceptance, acceptance])
         state = state.recording(acceptance=float(np.mean(phase.acceptance)))
-    phase = guided.remembering(setup, phase, evaluated)
+    phase = surrogate_steps.remembering(setup, phase, evaluated)
     space, modes = setup.problem.space, level.modes
     chain = checks.stepped(phase.chain, particles, moved, state.n_effective, space, modes)
     level = replace(level, particles=particles)
@@ -122,6 +124,6 @@ def _after_jump(
     chain = evidence.with_terms(phase.chain, before.log_density(1) - log_jump, at_proposals)
     useful = acceptance > _USEFUL_JUMPS or chain.steps < _FIRST_WINDOW // 2
     wait = _JUMP_OFTEN if useful or phase.level.modes else _JUMP_RARELY
-    wait = _JUMP_GUIDED if phase.guide else wait
-    first = [*phase.jump_acceptance, acceptance][: guided.JUMPS_TO_JUDGE]
+    wait = _JUMP_WITH_SURROGATE if phase.surrogate else wait
+    first = [*phase.jump_acceptance, acceptance][: surrogate_steps.JUMPS_TO_JUDGE]
     return replace(phase, chain=chain, next_jump=chain.steps + wait, jump_acceptance=first)

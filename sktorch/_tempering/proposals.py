@@ -13,8 +13,8 @@ import numpy as np
 from sktorch._core.setup import Setup
 from sktorch._core.state import Next, State
 from sktorch._numerics.angles import rotate
-from sktorch._numerics.ellipse import by_particle
 from sktorch._numerics.mixture import Mixture, find_clusters
+from sktorch._numerics.multivariate_t import by_particle
 from sktorch._tempering.phases import Level, Proposals
 from sktorch._types import Array, Rng
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
-from sktorch._numerics.topography import hilltops
+from sktorch._numerics.topography import local_maxima
 from sktorch._tempering.phases import Starts
 
 _RANKED = 2048  # calls of a level, since ranking costs their square
@@ -30,11 +30,11 @@ def remembering(starts: Starts, calls: Ensemble) -> Starts:
 
 
 def sifted(starts: Starts, beta: float) -> Starts:
-    """At the end of a level, keep only its hilltops."""
+    """At the end of a level, keep only its local maxima."""
     if not starts.recent:
         return starts
     calls = Ensemble.concatenate(starts.recent)
-    tops = calls.points[hilltops(calls.points, calls.log_density(beta), _PER_LEVEL)]
+    tops = calls.points[local_maxima(calls.points, calls.log_density(beta), _PER_LEVEL)]
     # The highest of each level mostly leads where the particles went, and so goes last.
     new = np.roll(np.arange(len(tops)), 1) + beta
     points, ranks = np.vstack([starts.points, tops]), np.r_[starts.ranks, new]

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sktorch._pulse import pulse
+from sktorch._heartbeat import heartbeat
 from sktorch._types import Array, Rng
 
 
@@ -15,7 +15,7 @@ class Density(Protocol):
     def log_density(self, points: Array, beta: float, floor: Array | float = ...) -> Array:
         """It need only be exact where it is above ``floor``."""
 
-    def force(self, points: Array, beta: float) -> Array: ...
+    def gradient(self, points: Array, beta: float) -> Array: ...
 
     def graph(self, points: Array, directions: Array) -> tuple[Array, Array]:
         """The outputs along ``directions`` (k, q), (n, q), and their Jacobian, (n, q, d)."""
@@ -38,10 +38,10 @@ def trajectory(
     momentum, new = rng.standard_normal(points.shape), points
     energy = 0.5 * np.sum(momentum**2, axis=1) - value
     for step in range(steps):
-        pulse()
-        momentum += (sizes if step else sizes / 2) * (target.force(new, beta) @ factor)
+        heartbeat()
+        momentum += (sizes if step else sizes / 2) * (target.gradient(new, beta) @ factor)
         new = new + (sizes * momentum) @ factor.T
-    momentum += sizes / 2 * (target.force(new, beta) @ factor)
+    momentum += sizes / 2 * (target.gradient(new, beta) @ factor)
     new_value = target.log_density(new, beta)
     log_odds = energy - 0.5 * np.sum(momentum**2, axis=1) + new_value
     accept = np.log(rng.random(len(points))) < log_odds

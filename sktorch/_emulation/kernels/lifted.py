@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sktorch._emulation.kernels.hmc import Density
-from sktorch._pulse import pulse
+from sktorch._heartbeat import heartbeat
 from sktorch._types import Array, Rng
 
 _ITERATIONS = 6
@@ -85,7 +85,7 @@ def _stepped(
     target: Density, lift: Lift, start: _Place, impulse: Array, tolerance: Array
 ) -> _Place:
     """The solution for h p = ``impulse``, with NaN points where none was found."""
-    pulse()
+    heartbeat()
     found = _Place(np.full_like(start.points, np.nan), start.lifted.copy(), start.tangents.copy())
     points, rows = start.points + start.solved(start, impulse), np.arange(len(impulse))
     for _ in range(_ITERATIONS):
@@ -123,7 +123,9 @@ def trajectory(
     path, moved = [], np.zeros(len(points), bool)
     for step in range(steps):
         h = sizes[rows]
-        momentum = momentum + (h if step else h / 2) * (target.force(here.points, beta) - lift.tilt)
+        momentum = momentum + (h if step else h / 2) * (
+            target.gradient(here.points, beta) - lift.tilt
+        )
         there = _stepped(target, lift, here, h * momentum, h[:, 0] * (_SOLVED if exact else _SAME))
         impulse, solved = there.lowered(there.lifted - here.lifted), _is_found(there)
         if not solved.any():
@@ -131,7 +133,7 @@ def trajectory(
         here, there, impulse, rows = here[solved], there[solved], impulse[solved], rows[solved]
         path.append((rows, here, there, impulse))
         here, momentum = there, impulse / sizes[rows]
-    momentum += sizes[rows] / 2 * (target.force(here.points, beta) - lift.tilt)
+    momentum += sizes[rows] / 2 * (target.gradient(here.points, beta) - lift.tilt)
     new, new_value = points.copy(), value.copy()
     new[rows], new_value[rows] = here.points, target.log_density(here.points, beta)
     moved[rows] = here.energy(momentum) - new_value[rows] < threshold[rows]

@@ -21,9 +21,9 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
+from sktorch._heartbeat import heartbeat
 from sktorch._parts.devices import resolve_device, torch_settings
 from sktorch._parts.transfers import fetched, sent
-from sktorch._pulse import pulse
 from sktorch._types import Array, Plain, Rng
 
 # Of the most relevant, 40 per parameter. The cost of every prediction grows with them.
@@ -79,7 +79,7 @@ def _gram(logs: Tensor, x: Tensor, slack: Tensor) -> tuple[Tensor, ...]:
 
 
 def _objective(logs: Tensor, x: Tensor, y: Tensor, slack: Tensor) -> tuple[float, Array]:
-    pulse()
+    heartbeat()
     gram, matern, derivative, linear = _gram(logs, x, slack)
     factor, failed = torch.linalg.cholesky_ex(gram)
     if failed:

@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from sktorch._numerics.ellipse import Ellipse, fit_gaussian
+from sktorch._numerics.multivariate_t import MultivariateT, fit_gaussian
 from sktorch._parts.protocols import Predictor
 from sktorch._types import Array
 
@@ -27,7 +27,7 @@ class Completed:
     """Any predictor, with a variance that grows quickly beyond the calls that matter."""
 
     predictor: Predictor
-    known: Ellipse  #: which just holds those calls
+    known: MultivariateT  #: which just holds those calls
 
     def __call__(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
         return self.predictor(points)
@@ -42,7 +42,7 @@ class Completed:
         return outputs[::q] @ directions, slopes.reshape(n, q, dim)
 
 
-def enclosing(inputs: Array) -> Ellipse:
+def enclosing(inputs: Array) -> MultivariateT:
     ellipse = fit_gaussian(inputs)
     radius = np.linalg.norm(ellipse.whiten(inputs), axis=1).max()
     return replace(ellipse, scales=ellipse.scales * radius)

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from sktorch._heartbeat import heartbeat
 from sktorch._parts.devices import resolve_device, torch_settings
 from sktorch._parts.transfers import sent
-from sktorch._pulse import pulse
 from sktorch._types import Array, Plain, Rng
 
 _BATCH, _RATE, _WARM_UP, _DECAY = 64, 1e-2, 20, 0.05
@@ -129,7 +129,7 @@ def _descend(
     optimizer = torch.optim.AdamW(parameters, weight_decay=_DECAY, fused=True)
     batches = torch.as_tensor(rng.integers(len(goal), size=(steps, _BATCH)), device=goal.device)
     for step, batch in enumerate(batches):
-        pulse()
+        heartbeat()
         optimizer.param_groups[0]["lr"] = _RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
         x = inputs[batch]
         error = torch.addmm(level - goal[batch], _hidden(net, x), net["read_out"]).addmm(x, slope)

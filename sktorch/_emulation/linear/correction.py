@@ -20,7 +20,7 @@ from sktorch._emulation.linear.drawing import Conditioned
 from sktorch._emulation.linear.fitting import BATCH, fitted, kernels_of
 from sktorch._emulation.linear.phases import Correcting, Learned
 from sktorch._emulation.linear.slopes import product
-from sktorch._numerics.ellipse import Ellipse
+from sktorch._numerics.multivariate_t import MultivariateT
 from sktorch._numerics.weights import refilled
 from sktorch._types import Array, Rng
 
@@ -42,7 +42,7 @@ def begin(setup: Setup, state: State[Learned], rng: Rng) -> State[Correcting]:
     directions = np.vstack([informed, np.arange(dim) == posterior.own[:, None]])
     along = points @ directions.T
     # With more freedom in more dimensions, the t widens its radius by the same modest factor.
-    reference = Ellipse(
+    reference = MultivariateT(
         along.mean(axis=0), np.eye(len(along.T)), along.std(axis=0), 8.0 + 4 * len(along.T)
     )
     state = state.opening("exact", 1.0)

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sktorch._core.ensemble import Ensemble
+from sktorch._heartbeat import heartbeat
 from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.noise.general import GeneralNoise
 from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
-from sktorch._pulse import pulse
 from sktorch._types import Array, Rng
 
 MOST_DIRECT = 64
@@ -194,7 +194,7 @@ def sample(target: Target, outputs: Outputs, n: int, rng: Rng) -> tuple[Array, A
         chains.cull()
         chains.retune()
         for _ in range(_SWEEPS):
-            pulse()
+            heartbeat()
             chains.move_xi()
             for _ in range(min(dim, 12)):
                 chains.move_theta()

@@ -6,7 +6,7 @@ import numpy as np
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._diagnostics.chain import Chain
-from sktorch._numerics.ellipse import Ellipse
+from sktorch._numerics.multivariate_t import MultivariateT
 from sktorch._types import Array
 
 
@@ -60,7 +60,7 @@ class Correcting:
 
     regression: Regression
     directions: Array  #: (r, d), orthonormal; across them the reference is the prior
-    reference: Ellipse  #: along them
+    reference: MultivariateT  #: along them
     particles: Ensemble | None = None
     chain: Chain | None = None
     step_size: float = 0.7

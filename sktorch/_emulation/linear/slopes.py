@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from sktorch._heartbeat import heartbeat
 from sktorch._parts.devices import resolve_device, torch_settings
 from sktorch._problem.blocks import Group
-from sktorch._pulse import pulse
 from sktorch._types import Array
 
 _POWERS = 4
@@ -40,7 +40,7 @@ def product(
 
     from sktorch._parts.transfers import fetched, sent
 
-    pulse()
+    heartbeat()
     with torch_settings(grad=False):
         *firsts, last = (sent(one, resolve_device(device)) for one in matrices)
         rows = inner if isinstance(inner, slice) else sent(inner, last.device, torch.int64)
@@ -56,7 +56,7 @@ def eigh(device: Any, matrix: Array) -> tuple[Array, Array]:
 
     from sktorch._parts.transfers import fetched, sent
 
-    pulse()
+    heartbeat()
     with torch_settings(grad=False):
         values, vectors = torch.linalg.eigh(sent(matrix, resolve_device(device)))
         return fetched(values.clamp(min=0)), fetched(vectors, keep=True)

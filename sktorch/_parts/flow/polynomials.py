@@ -16,9 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from sktorch._heartbeat import heartbeat
 from sktorch._numerics.regression import sparse_regression
 from sktorch._parts.flow.screening import Screening
-from sktorch._pulse import pulse
 from sktorch._types import Array
 
 _MIN_GAIN = 0.05  # nats
@@ -138,7 +138,7 @@ def _gain(layer: PolynomialLayer, points: Array) -> float:
 
 
 def _fit(points: Array, screening: Screening, drivers: list[Array]) -> PolynomialLayer:
-    pulse()
+    heartbeat()
     ellipse, count, dim = screening.ellipse, len(drivers), points.shape[1]
     rotation = linalg.qr(np.column_stack(drivers))[0]
     rest = rotation[:, count:]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sktorch._errors import check_count
-from sktorch._numerics.ellipse import by_particle
+from sktorch._numerics.multivariate_t import by_particle
 from sktorch._parts.affine import AffinePreconditioner
 from sktorch._parts.devices import check_device, is_device_fault
 from sktorch._parts.flow.polynomials import PolynomialLayer, fit_polynomials

@@ -7,7 +7,7 @@ them in high dimension, averages to zero.
 
 import numpy as np
 
-from sktorch._numerics.ellipse import fit_gaussian
+from sktorch._numerics.multivariate_t import fit_gaussian
 from sktorch._types import Array
 
 _MAX_ROWS = 640  # per half; the cost is their square

@@ -8,10 +8,10 @@ from nflows import transforms
 from torch import Tensor
 from torch.nn import functional
 
+from sktorch._heartbeat import heartbeat
 from sktorch._parts.devices import resolve_device, torch_settings
 from sktorch._parts.flow.rational_quadratic import BINS, TAIL, spline
 from sktorch._parts.transfers import fetched, sent
-from sktorch._pulse import pulse
 from sktorch._types import Array, Plain, Rng
 
 _HIDDEN = 16
@@ -93,7 +93,7 @@ def train(white: Array, steps: int, device: Any, rng: Rng) -> Plain | None:
         best: Plain = {"gain": 0.0}
         last_rise = 0
         for step, batch in enumerate(batches, 1):
-            pulse()
+            heartbeat()
             optimizer.param_groups[0]["lr"] = _RATE * min(1, 2 * (1 - (step - 1) / steps))
             loss = _loss(modules, training[batch])
             optimizer.zero_grad()

@@ -11,7 +11,7 @@ class OutOfTime(BaseException):
     """Abandons a step, which leaves the state as it was. Not an error, so nothing may catch it."""
 
 
-def pulse() -> None:
+def heartbeat() -> None:
     if listener := _listener.get():
         listener()
 

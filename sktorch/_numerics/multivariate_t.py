@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from sktorch._pulse import pulse
+from sktorch._heartbeat import heartbeat
 from sktorch._types import Array, Rng
 
 _FOLDS = 5
@@ -18,7 +18,7 @@ _MIN_DOF, _MAX_DOF = 3.0, 1e4
 
 
 @dataclass(frozen=True, eq=False)
-class Ellipse:
+class MultivariateT:
     """Student's t with scale matrix ``axes @ diag(scales²) @ axes.T``; Gaussian at infinite dof."""
 
     mean: Array
@@ -71,13 +71,13 @@ def by_particle(visited: Array) -> Array:
     return visited.transpose(1, 0, 2).reshape(-1, visited.shape[2])
 
 
-def fit_gaussian(points: Array, regularize: bool = True) -> Ellipse:
+def fit_gaussian(points: Array, regularize: bool = True) -> MultivariateT:
     """Fit rows (n, d), of which related ones are neighbours. Axes come widest first."""
     mean = points.mean(axis=0)
-    return Ellipse(mean, *_principal_axes(points - mean, regularize))
+    return MultivariateT(mean, *_principal_axes(points - mean, regularize))
 
 
-def fit_student(points: Array, regularize: bool = True) -> Ellipse:
+def fit_student(points: Array, regularize: bool = True) -> MultivariateT:
     """Fit by expectation maximization, maximizing over the degrees of freedom in each pass.
 
     A regularized fit keeps some weight in the tails even for Gaussian points, at a cost of about a
@@ -94,10 +94,10 @@ def fit_student(points: Array, regularize: bool = True) -> Ellipse:
         weights /= weights.mean()  # the same fixed point, reached in far fewer passes
         mean = weights @ points / len(points)
         weighted = (points - mean) * np.sqrt(weights)[:, None]
-        previous, fit = fit, Ellipse(mean, *_principal_axes(weighted, False), dof)
+        previous, fit = fit, MultivariateT(mean, *_principal_axes(weighted, False), dof)
         if np.abs(np.log(fit.scales / previous.scales)).mean() < 0.01:
             break
-    return Ellipse(mean, *_principal_axes(weighted, True), dof) if regularize else fit
+    return MultivariateT(mean, *_principal_axes(weighted, True), dof) if regularize else fit
 
 
 def _collapsing_dof(white: Array) -> float:
@@ -124,7 +124,7 @@ def _best_dof(distance: Array, dim: int, min_dof: float, max_dof: float) -> floa
 
 
 def _principal_axes(centred: Array, regularize: bool) -> tuple[Array, Array]:
-    pulse()
+    heartbeat()
     scatter = centred.T @ centred
     axes = _eigenvectors(scatter, [centred])
     if regularize and len(centred) >= _FOLDS:

@@ -7,7 +7,14 @@ import numpy as np
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
-from sktorch._tempering.phases import Annealed, Level, Mutation, Posterior, Probe, Transport
+from sktorch._tempering.phases import (
+    Annealed,
+    Level,
+    Mutation,
+    Posterior,
+    RandomnessTest,
+    Transport,
+)
 
 _POINTS = 8
 _STALLED = 0.03  # a step size
@@ -15,20 +22,20 @@ _TOLERABLE = 0.5  # scatter of the log-likelihood
 
 
 def is_due(level: Level) -> bool:
-    return not level.probed and level.step_size <= _STALLED
+    return not level.is_tested and level.step_size <= _STALLED
 
 
-def propose(setup: Setup, state: State[Probe]) -> State[Probe]:
+def propose(setup: Setup, state: State[RandomnessTest]) -> State[RandomnessTest]:
     return setup.proposing(state, state.phase.level.particles.points[:_POINTS])
 
 
 def absorb(
-    state: State[Probe], evaluated: Ensemble
+    state: State[RandomnessTest], evaluated: Ensemble
 ) -> State[Transport | Mutation | Annealed | Posterior]:
     level = state.phase.level
     change = evaluated.log_likelihood - level.particles.log_likelihood[:_POINTS]
     scatter = float(np.sqrt(np.mean(change**2)))
-    resumed = state.entering(replace(state.phase.interrupted, level=replace(level, probed=True)))
+    resumed = state.entering(replace(state.phase.interrupted, level=replace(level, is_tested=True)))
     if scatter < _TOLERABLE:
         return resumed
     return replace(
