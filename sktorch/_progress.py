@@ -11,7 +11,6 @@ from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._diagnostics import checks
 from sktorch._emulation import phases as e
-from sktorch._emulation.linear import phases as lin
 from sktorch._engine import verdict
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Tempering
@@ -42,11 +41,13 @@ class Status:
 def status_of(state: State) -> Status:
     now = verdict.standing(state.phase)
     ess = 0.0 if now.chain is None or now.chain.ess is None else float(now.chain.ess.min())
-    return Status(now.beta, ess, state.tally.calls, state.tally.rounds)
+    return Status(now.beta, ess, state.tally.calls + state.tally.aside, state.tally.rounds)
 
 
 def activity(state: State) -> str:
     """What the run is doing, in plain words."""
+    if state.waiting:
+        return "calling the model at the samples"
     match state.phase:
         case PriorDraws():
             return "trying draws of the prior"
@@ -54,9 +55,9 @@ def activity(state: State) -> str:
             return "checking the earlier calls"
         case Search():
             return "searching for better fits"
-        case e.Learning() | e.Freezing() | lin.Regressing():
+        case e.Learning():
             return "learning the model"
-        case e.Sampling():
+        case e.Sampling(requests=None):
             return "sampling the learned model"
         case t.Transport() | t.KalmanStep() | t.Mutation() | t.RandomnessTest() | e.Handover():
             return "moving from the prior toward the data"
@@ -80,7 +81,7 @@ def calls_left(setup: Setup, state: State) -> float:
         stage = state.history[-1]["stage"]
         before = max((row["n_calls"] for row in state.history if row["stage"] != stage), default=0)
         return (calls - before) * max(checks.goal(chain, state.n_effective) / ess - 1, 0.1)
-    if isinstance(phase, e.Freezing | e.Sampling | e.Weighing):
+    if isinstance(phase, e.Sampling):
         return 0 if phase.emulation.bias_bound < state.tolerance else 1.3 * state.n_effective
     emulated = False if isinstance(phase, Tempering) else None
     return max(expected_calls(setup, bool(state.tolerance), emulated) - calls, calls / 2)
@@ -121,7 +122,7 @@ class Progress:
         if not self._enabled or (now := time.monotonic()) < self._due:
             return
         made, waiting = (outcome.n_calls, np.sum(~outcome.finished)) if outcome else (0, 0)
-        calls = state.tally.calls + made
+        calls = status_of(state).n_calls + made
         left = max(min(calls_left(self._setup, state) - made, self._max_calls - calls), waiting)
         text = f"{activity(state)}; {replace(status_of(state), n_calls=calls)}"
         if outcome:

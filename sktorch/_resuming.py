@@ -1,4 +1,4 @@
-"""On resuming, repeating one call to see that the model has not changed."""
+"""Repeating a good call: on resuming, to see that the model is the same, and in an outage."""
 
 import warnings
 
@@ -11,6 +11,9 @@ from sktorch._errors import ChangedProblemError, ModelError, ModelOutputError, S
 from sktorch._evaluation.evaluator import Evaluator
 from sktorch._run import Run
 from sktorch._types import Array
+
+_UNLIKELY = 0.02  # the chance of a run of failures, below which the model itself is tried
+_TRIES = 3  # since a call may also be lost at random
 
 
 def _witness(run: Run) -> tuple[Array, Array] | None:
@@ -57,7 +60,33 @@ def check_model(run: Run, evaluator: Evaluator) -> int:
         )
         return len(made)
     if change:
+        broken = " If the model cannot run here for now, mend that and run again."
         raise ChangedProblemError(
             f"{run.path} holds a run of another model: {change.describe(problem, values)}."
+            + broken * bool(np.isnan(change.now))
         )
     return len(made)
+
+
+def is_outage(run: Run, evaluator: Evaluator, max_calls: float) -> bool:
+    """Whether the latest calls failed because the model has stopped working everywhere.
+
+    If so they say nothing of their points, and are made again when the run goes on.
+    """
+    problem, outcome, tally = run.setup.problem, run.outcome, run.state.tally
+    rows = np.flatnonzero(outcome.finished)
+    has_failed = problem.failed(outcome.outputs)[rows]
+    in_a_row = int(np.argmin(np.r_[has_failed[::-1], False]))
+    n_before = tally.calls + len(rows) - in_a_row
+    rate = (sum(tally.failures.values()) + has_failed.sum() - in_a_row + 1) / (n_before + 2)
+    if not in_a_row or rate**in_a_row > _UNLIKELY or (witness := _witness(run)) is None:
+        return False
+    tries = int(min(_TRIES, run.calls_left(max_calls)))
+    for _ in range(tries):
+        repeated = evaluator.outcome(witness[0][None])
+        run.count(aside=repeated.n_calls)
+        if not problem.failed(repeated.outputs)[0]:
+            return False
+    if tries > 0:
+        run.reopen(rows[has_failed])
+    return tries > 0

@@ -17,6 +17,8 @@ from sktorch._core.outcome import Outcome
 from sktorch._core.record import Record
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
+from sktorch._emulation.answer import FEWEST
+from sktorch._emulation.phases import Sampling
 from sktorch._engine import interim, rounds, screening, stages, verdict
 from sktorch._errors import ChangedModelError, ChangedProblemError
 from sktorch._numerics.settings import own_arithmetic
@@ -42,7 +44,6 @@ class Run:
         self._seconds = dict.fromkeys(("model", "training", "other"), 0.0)  # not yet in the state
         self._holding = False  # the checkpoint's lock
         self._stepped, self.resumed = False, False
-        self._approximated: tuple[int, ...] = ()  # when that was last done
         saved = self._checkpoint and self._checkpoint.load()
         if self._checkpoint and saved:
             self._resume(saved, seed, self._checkpoint.path)
@@ -74,7 +75,7 @@ class Run:
         self._step(lambda: rounds.first_state(setup, entropy, reused).noting(note))
         self.description = replace(
             self.description,
-            n_reused=sum(len(calls.values) for calls in self.state.calls),
+            n_reused=sum(len(reused.values) for reused in self.state.log),
             n_starts=0 if setup.start is None else len(setup.start),
             captions=replace(
                 self.description.captions,
@@ -132,6 +133,8 @@ class Run:
         training = self.setup.training_seconds - trained
         self._seconds["training"] += training
         self._seconds["other"] += time.perf_counter() - start - training
+        if outcome is not None and state.waiting and not self.state.waiting:
+            outcome = None  # it waits with its batch
         self._set(replace(self._with_seconds(state), log_prior=None), outcome)
         self._stepped = True
         self._seconds = dict.fromkeys(self._seconds, 0.0)
@@ -162,11 +165,11 @@ class Run:
     def calls(self) -> int:
         return verdict.calls_made(*self._work)
 
-    def count(self, *, repeats: int = 0, trials: int = 0) -> None:
+    def count(self, *, repeats: int = 0, aside: int = 0) -> None:
         """Add calls that were made outside any batch. A finished run's file is left alone."""
-        if repeats + trials and not self.finished:
+        if repeats + aside and not self.finished:
             tally = self.state.tally
-            tally = replace(tally, repeats=tally.repeats + repeats, trials=tally.trials + trials)
+            tally = replace(tally, repeats=tally.repeats + repeats, aside=tally.aside + aside)
             self._set(replace(self.state, tally=tally), self._work[1])
 
     def calls_left(self, max_calls: float) -> float:
@@ -176,7 +179,7 @@ class Run:
     @own_arithmetic
     def _conclude(self) -> None:
         """The prior's density at the samples, which a file could not work out later."""
-        if self.state.approximation:
+        if verdict.answer_of(self.state):
             return
         if self._stepped and self.state.log_prior is None and self.finished:
             space, frame = self.setup.problem.space, self.state.frame
@@ -187,27 +190,48 @@ class Run:
             )
 
     def affordable(self, max_calls: float) -> int:
-        """How many of the waiting points to call."""
-        waiting, left = int(np.sum(~self.outcome.finished)), self.calls_left(max_calls)
-        if waiting <= left:
-            return waiting
-        useful = left > 0 and left + self.outcome.finished.sum() >= interim.FEWEST
-        return (
-            int(left)
-            if useful and interim.takes_part_of_a_round(self.setup, self.state.phase)
-            else 0
-        )
+        """How many of the pending points to call, so that an answer's own calls still fit."""
+        n_finished = int(self.outcome.finished.sum())
+        n_waiting = len(self.outcome.finished) - n_finished
+        left = self.calls_left(max_calls)
+        left -= interim.reserve(self.setup, self.state, max_calls, left + n_finished)
+        if n_waiting <= left:
+            return n_waiting
+        is_useful = left > 0 and left + n_finished >= FEWEST
+        return int(left) * (is_useful and interim.takes_part_of_a_round(self.setup, self.state))
+
+    def _has_answer(self) -> bool:
+        """Whether the state holds one that rests on all the calls so far."""
+        answer = self.state.answer
+        return answer is not None and answer.made_at == verdict.calls_toward_goal(*self._work)
+
+    def turn_to_samples(self, max_calls: float) -> bool:
+        """Make an approximate answer's samples the pending batch. False if that would not serve."""
+        state, outcome = self._work
+        left = self.calls_left(max_calls)
+        is_done = self._has_answer() and state.answer is not None and state.answer.n_called
+        if not self.setup.emulator or state.waiting or is_done or left < FEWEST:
+            return False
+        wanted = interim.calls_at_samples(max_calls)
+        # What a round of learning could not use is of no other use. The exact stage may yet run.
+        n = int(min(left, wanted if isinstance(state.phase, Sampling) else 2 * wanted))
+        self._step(lambda: rounds.propose_at_samples(self.setup, state, outcome, n), outcome)
+        return self.state.waiting is not None
 
     def approximate(self) -> None:
         """Give an unfinished run with an emulator its answer for now."""
         state, outcome = self._work
-        if (
-            self.setup.emulator
-            and self._approximated != (self.calls, state.absorbed, state.turns)
-            and not self.finished
-        ):
-            self._step(lambda: rounds.approximated(self.setup, state, outcome), outcome)
-            self._approximated = self.calls, state.absorbed, state.turns
+        if self.setup.emulator and not self.finished and (state.waiting or not self._has_answer()):
+            self._step(lambda: rounds.with_answer(self.setup, state, outcome), outcome)
+
+    def reopen(self, rows: Array) -> None:
+        """Forget the outputs of these ``rows`` of the pending batch. Their calls still count."""
+        state, old = self._work
+        assert old is not None
+        outcome = Outcome.restored([old.saved(np.setdiff1d(np.flatnonzero(old.finished), rows))])
+        outcome.calls[rows] = 0
+        tally = replace(state.tally, aside=state.tally.aside + int(old.calls[rows].sum()))
+        self._set(replace(state, tally=tally), outcome)
 
     @property
     def finished(self) -> bool:
@@ -243,8 +267,9 @@ class Run:
             self.save()
             if self._checkpoint:
                 self._checkpoint.describe(self.description)
+        waited = self.state.waiting.outcome if self.state.waiting else None
         try:
-            self._step(lambda: rounds.absorb(self.setup, self.state, self.outcome))
+            self._step(lambda: rounds.absorb(self.setup, self.state, self.outcome), waited)
         except ChangedModelError:
             if self._checkpoint:  # it holds nothing else, and would refuse the mended script too
                 self._checkpoint.path.unlink()

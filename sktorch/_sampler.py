@@ -35,12 +35,16 @@ from sktorch._problem.prior import Prior
 from sktorch._problem.problem import Problem
 from sktorch._progress import Progress, Status, forecast, status_of
 from sktorch._results.result import Result
-from sktorch._resuming import check_model
+from sktorch._resuming import check_model, is_outage
 from sktorch._run import Run
 from sktorch._settings import make_setup
 from sktorch._types import Array
 
 _GRACE = 5.0  # seconds past max_time, in which a step of our own may still finish
+_OUTAGE = (
+    "an outage: the model now fails even at a point where it had worked. The calls that failed "
+    "will be made again, so mend the model or its machines"
+)
 
 
 class Sampler:
@@ -158,7 +162,8 @@ class Sampler:
                 mean of theirs is off by more than this many standard deviations. With over 256
                 parameters, also stop when it no longer improves, with an approximate result.
             max_calls: The most calls of the whole run. A round that would pass this is not
-                started, or if it teaches the emulator one call at a time, is cut short. The call
+                started, or if it teaches the emulator one call at a time, is cut short. An
+                approximate result makes its last calls, up to 48, at its own samples. The call
                 that checks the model after each resume comes on top.
             max_time: No model call starts later than this many seconds from now, and our own
                 computing stops within a few more.
@@ -230,6 +235,9 @@ class Sampler:
                     run.prepare()
                 continue
             if not (waiting := run.affordable(max_calls)) and not run.outcome.finished.all():
+                with listening(on_heartbeat):
+                    if run.turn_to_samples(max_calls):
+                        continue
                 return "max_calls"
             self._check_model(evaluator)
             start = time.monotonic()
@@ -239,8 +247,13 @@ class Sampler:
             run.note(evaluator.notes)
             if not run.state.tally.rounds and run.outcome.finished.all():
                 self._give_notes(forecast(run.setup, (time.monotonic() - start) / max(waiting, 1)))
+            with run.timing_model():
+                if is_outage(run, evaluator, max_calls):
+                    return _OUTAGE
             if not run.outcome.finished.all():
-                return "max_time" if run.calls_left(max_calls) > 0 else "max_calls"
+                if time.monotonic() > deadline:
+                    return "max_time"
+                continue
             with listening(on_heartbeat):
                 run.absorb()
             display.show(run.state)

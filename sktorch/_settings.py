@@ -6,7 +6,7 @@ import numpy as np
 
 from sktorch._core.setup import Setup, most_searched
 from sktorch._emulation.emulator import Emulator
-from sktorch._emulation.linear.direct import MOST_DIRECT
+from sktorch._emulation.samplers.latent import MOST_DIRECT
 from sktorch._errors import ArgumentError, ArgumentTypeError, check_between, check_count
 from sktorch._parts.kernels import Tuning
 from sktorch._parts.protocols import Kernel, Mover, Preconditioner

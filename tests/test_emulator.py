@@ -23,11 +23,11 @@ from scipy import special, stats
 from test_prior import Triangle
 
 import sktorch
-from sktorch._emulation import accuracy, weighing
 from sktorch._emulation import emulator as emulator_module
-from sktorch._emulation.doubt import Doubt
+from sktorch._emulation import exact, validation
+from sktorch._emulation.errors import PredictiveError
 from sktorch._emulation.learners.gaussian_process import GaussianProcess
-from sktorch._emulation.learners.learned import Completed, enclosing
+from sktorch._emulation.learners.regressor import CompletedRegressor, enclosing
 from sktorch._emulation.posterior import EmulatedPosterior
 from sktorch._emulation.targets import refreshed
 
@@ -73,13 +73,13 @@ def test_wrong_emulator_still_gives_the_exact_posterior():
 
 
 def test_that_emulator_is_wrong_enough_to_fail_without_the_correction(monkeypatch):
-    monkeypatch.setattr(weighing, "systematic", lambda log_weights, _: np.arange(len(log_weights)))
+    monkeypatch.setattr(exact, "systematic", lambda log_weights, _: np.arange(len(log_weights)))
     result = solve(P.prior, P.likelihood(), 2000, emulator=Wrong())
     assert abs(result["x0"].mean() - P.mean[0]) > SIGMAS * np.sqrt(P.var[0] / result.ess[0])
 
 
 def test_poor_weights_leave_it_to_a_chain_that_is_exact(monkeypatch):
-    monkeypatch.setattr(weighing, "_are_poor", lambda *_: True)
+    monkeypatch.setattr(exact, "are_poor", lambda *_: True)
     result = solve(P.prior, P.likelihood(), 2000, emulator=Wrong())
     assert len(result._record.draws) > 1 and result.history[-1]["stage"] == "exact"
     assert_posterior(result, P)
@@ -88,16 +88,16 @@ def test_poor_weights_leave_it_to_a_chain_that_is_exact(monkeypatch):
 
 def test_a_good_emulator_needs_one_round_of_exact_calls():
     result = solve(Curved.prior, Curved.likelihood(), 500, emulator=True)
-    learned, exact = result.history[-2:]
-    assert exact["steps"] == 1 and exact["n_calls"] - learned["n_calls"] <= 800
+    learned, last = result.history[-2:]
+    assert last["steps"] == 1 and last["n_calls"] - learned["n_calls"] <= 800
     assert_posterior(result, Curved.truth())
 
 
 @pytest.mark.parametrize("trouble", ["useless", "nan", "raises"])
 def test_hopeless_emulator_hands_over_to_the_kernel(trouble, monkeypatch):
-    if trouble == "useless":  # or its doubt would widen it enough for the weights to mend it
-        monkeypatch.setattr(accuracy, "expected_acceptance", lambda _: 0.0)
-        monkeypatch.setattr(accuracy, "bias_bound", lambda _: np.inf)
+    if trouble == "useless":  # or its error would widen it enough for the weights to mend it
+        monkeypatch.setattr(validation, "expected_acceptance", lambda _: 0.0)
+        monkeypatch.setattr(validation, "weight_spread_limit", lambda _: np.inf)
 
     class Hopeless(Wrong):
         def fit(self, *arguments):
@@ -192,8 +192,8 @@ def test_a_perfect_learner_gives_the_true_likelihood_and_nearly_its_gradient(noi
     )[0]
     learner = Wrong().predictor({"slope": fit[:-1], "offset": fit[-1]})
     none = np.zeros(len(fit.T))
-    sure = Doubt.of(none[None], 1.0, targets.sensitivity, none, none)
-    learned = Completed(learner, enclosing(batch.points))
+    sure = PredictiveError.of(none[None], 1.0, targets.sensitivity, none, none)
+    learned = CompletedRegressor(learner, enclosing(batch.points))
     target = EmulatedPosterior(problem, state.frame, targets, learned, sure)
     np.testing.assert_allclose(target.log_likelihood(batch.points), batch.log_likelihood, rtol=1e-7)
     slopes = (
@@ -243,7 +243,7 @@ def test_learner_trained_on_cuda_runs_alike_on_the_cpu(name):
 def test_gaussian_process_has_the_jacobian_of_its_pull_backs_and_knows_where_it_is_unsure():
     points, process, _, _ = fitted("gaussian process")
     directions = np.random.default_rng(1).standard_normal((3, 2))
-    plain = Completed(process, enclosing(points)).jacobian(points, directions)
+    plain = CompletedRegressor(process, enclosing(points)).jacobian(points, directions)
     for found, expected in zip(process.jacobian(points, directions), plain, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-5)
     assert process.variance(points + 10).min() > 100 * process.variance(points).max()
@@ -260,8 +260,8 @@ def test_beyond_the_reach_of_a_gaussian_process_the_network_serves():
 
 def test_expected_acceptance_for_lognormal_weights():
     log_weights = np.random.default_rng(0).standard_normal(100_000)
-    assert accuracy.error(log_weights) == pytest.approx(1, abs=0.02)
-    assert accuracy.expected_acceptance(log_weights) == pytest.approx(
+    assert validation.robust_sd(log_weights) == pytest.approx(1, abs=0.02)
+    assert validation.expected_acceptance(log_weights) == pytest.approx(
         2 * stats.norm.cdf(-(0.5**0.5)), abs=0.01
     )
 
@@ -334,9 +334,9 @@ def test_tolerance_stops_at_bounded_samples_and_a_later_run_makes_them_exact(tmp
     np.testing.assert_allclose(result["sum"], result.samples.sum(axis=1), atol=0.01)
     assert "the emulator's own samples" in result.summary()
     assert_identical(sktorch.Result.load(tmp_path / "run.db"), result)
-    exact = quietly(make())
-    assert exact.exact and np.isfinite(exact["sum"]).all()
-    assert_posterior(exact, truth)
+    later = quietly(make())
+    assert later.exact and np.isfinite(later["sum"]).all()
+    assert_posterior(later, truth)
 
 
 def test_tolerance_is_not_granted_to_a_biased_emulator():
@@ -349,7 +349,7 @@ def test_tolerance_is_not_granted_to_a_biased_emulator():
 
 def test_bias_bound_covers_the_shift_of_a_tilted_gaussian():
     draws = np.random.default_rng(0).standard_normal((2000, 32))
-    covered = np.mean([accuracy.bias_bound(0.2 * row) >= 0.2 for row in draws])
+    covered = np.mean([validation.weight_spread_limit(0.2 * row) >= 0.2 for row in draws])
     assert covered > 0.95 - SIGMAS * np.sqrt(0.05 * 0.95 / 2000)
 
 

@@ -1,4 +1,4 @@
-"""The emulator's kernels, its doubt and its model of failure, on targets with exact answers."""
+"""The emulator's kernels, its error and its model of failure, on targets with exact answers."""
 
 import numpy as np
 import pytest
@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from known import SIGMAS, assert_moments
 from scipy import stats
 
-from sktorch._emulation import sampling
-from sktorch._emulation.doubt import Doubt
-from sktorch._emulation.failures import fit_edge
+from sktorch._emulation.errors import PredictiveError
+from sktorch._emulation.feasibility import fit_feasibility
 from sktorch._emulation.kernels import hmc, lifted
+from sktorch._emulation.samplers import chains
 from sktorch._numerics.weights import pareto_shape
 
 
@@ -89,16 +89,16 @@ class UnitNoise:
 
 
 @given(st.integers(0, 10**6), st.floats(1e-3, 1e3))
-def test_doubt_is_exactly_added_noise(seed, typical):
+def test_error_is_exactly_added_noise(seed, typical):
     rng = np.random.default_rng(seed)
-    misses, z, anchor = rng.standard_normal((7, 4)), rng.standard_normal((5, 4)), rng.random(4)
-    doubt = Doubt.of(misses, typical, np.ones(4), anchor, -anchor)
-    cov = doubt.axes / doubt.kept @ doubt.axes.T
-    added = (cov - np.eye(4)) / (misses.T @ misses)
+    errors, z, anchor = rng.standard_normal((7, 4)), rng.standard_normal((5, 4)), rng.random(4)
+    error = PredictiveError.of(errors, typical, np.ones(4), anchor, -anchor)
+    cov = error.axes / error.kept @ error.axes.T
+    added = (cov - np.eye(4)) / (errors.T @ errors)
     np.testing.assert_allclose(added, added[0, 0], rtol=1e-4)
     expected = stats.multivariate_normal(cov=cov).logpdf(z)
-    assert np.ptp(doubt.value(UnitNoise(), z, z) - expected) < 1e-8
-    by_z = doubt.gradients(UnitNoise(), z, z)[1]
+    assert np.ptp(error.value(UnitNoise(), z, z) - expected) < 1e-8
+    by_z = error.gradients(UnitNoise(), z, z)[1]
     np.testing.assert_allclose(by_z, -np.linalg.solve(cov, z.T).T, atol=1e-8)
 
 
@@ -109,16 +109,20 @@ def test_a_corner_of_two_edges_is_learned_among_idle_parameters():
     def works(x):
         return (x[:, 0] + x[:, 1] > -0.5) & (x[:, 4] < 1)
 
-    edge = fit_edge(seen[works(seen)], seen[~works(seen)], seen, rng)
-    assert np.mean((edge.log_chance(fresh) > np.log(0.5)) == works(fresh)) > 0.97
-    slopes = [edge.log_chance(fresh + h) - edge.log_chance(fresh - h) for h in 1e-6 * np.eye(10)]
+    edge = fit_feasibility(seen[works(seen)], seen[~works(seen)], seen, rng)
+    assert np.mean((edge.log_probability(fresh) > np.log(0.5)) == works(fresh)) > 0.97
+    slopes = [
+        edge.log_probability(fresh + h) - edge.log_probability(fresh - h) for h in 1e-6 * np.eye(10)
+    ]
     np.testing.assert_allclose(edge.gradient(fresh), np.transpose(slopes) / 2e-6, atol=1e-4)
 
 
 def test_failures_at_random_leave_the_density_level():
     rng = np.random.default_rng(0)
     points, works = rng.standard_normal((600, 3)), rng.random(600) < 0.8
-    chance = np.exp(fit_edge(points[works], points[~works], points, rng).log_chance(points))
+    chance = np.exp(
+        fit_feasibility(points[works], points[~works], points, rng).log_probability(points)
+    )
     assert chance.mean() == pytest.approx(works.mean(), abs=0.01)
     assert np.ptp(np.quantile(chance, [0.05, 0.95])) < 0.1
 
@@ -134,7 +138,7 @@ def test_pareto_shape_of_known_weights(shape):
 def test_a_stratified_choice_is_unbiased_and_steadier_in_a_heavy_tail():
     rng = np.random.default_rng(0)
     pool = rng.standard_t(5, (4000, 3))
-    squares = np.array([np.mean(sampling.stratified(pool, 400, rng) ** 2, 0) for _ in range(400)])
+    squares = np.array([np.mean(chains.stratified(pool, 400, rng) ** 2, 0) for _ in range(400)])
     error = squares.std(axis=0) / 400**0.5
     assert np.all(np.abs(squares.mean(axis=0) - np.mean(pool**2, axis=0)) < SIGMAS * error)
     assert np.all(squares.std(axis=0) < 0.8 * np.std(pool**2, axis=0) / 400**0.5)

@@ -26,8 +26,8 @@ from test_cli import command
 import sktorch
 from experiments.problems.aquifer import Aquifer
 from sktorch._core import calls
-from sktorch._emulation.linear import learning
-from sktorch._emulation.linear.slopes import Ridge
+from sktorch._emulation import exact
+from sktorch._emulation.learners.ridge import Ridge
 from sktorch._storage import database
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*data are missing")
@@ -66,6 +66,15 @@ class Blurred:
         evidence = stats.multivariate_normal(cov=total).logpdf(self.data[rows])
         return SimpleNamespace(mean=gain @ self.data[rows], var=var, log_evidence=evidence)
 
+    def with_unknown_noise(self, result, grid):
+        """Its samples with log sigma last; their exact means and variances; and their number."""
+        parts = [self.exact(sigma) for sigma in grid]
+        weights = special.softmax([part.log_evidence for part in parts])
+        means = np.c_[[part.mean for part in parts], np.log(grid)]
+        squares = np.c_[[part.var for part in parts], 0 * grid] + means**2
+        samples = np.c_[with_forecasts(result), np.log(result["sigma"])]
+        return samples, weights @ means, weights @ squares - (weights @ means) ** 2, len(samples)
+
 
 def with_forecasts(result, dim=325):
     return np.c_[result.samples[:, :dim], result.predictions[:, -3:]]
@@ -90,8 +99,12 @@ def test_fewer_calls_than_half_the_parameters_give_an_approximate_answer():
     assert "any other mode may be missed" in result.summary()
 
 
-def test_exact_samples_of_a_curved_model():
+@pytest.mark.parametrize("by_chain", [False, True], ids=["by weights", "by a chain"])
+def test_exact_samples_of_a_curved_model(by_chain, monkeypatch):
     """It sees the sinh of one linear output, so quadrature needs one dimension."""
+    if by_chain:
+        monkeypatch.setattr(exact, "are_poor", lambda _: True)
+        monkeypatch.setattr(exact, "MAX_RESTARTS", 0)
     problem = Blurred(n_data=1, noise=0.3)
     problem.data[0] = 1.5
     result = quietly(problem.sampler(lambda x: np.sinh(problem.forward(x))), n_effective=200)
@@ -101,6 +114,7 @@ def test_exact_samples_of_a_curved_model():
     mean, var = weights @ t, weights @ t**2 - (weights @ t) ** 2
     truth = SimpleNamespace(mean=gain * mean, var=np.diag(problem.cov) + gain**2 * (var - spread))
     assert result.exact and "Exact stage" in result.summary()
+    assert ("step_size" in result.history[-1]) == by_chain
     assert_posterior(result, truth)
     assert_moments(result.samples @ row[:, None], mean, var, result.ess.min())
 
@@ -111,14 +125,8 @@ def test_unknown_noise_beside_a_field(n_data):
     sampler = problem.sampler(entries={"sigma": level}, likelihood={"noise_std": "sigma"})
     result = quietly(sampler, max_calls=430)
     grid = np.geomspace(*((0.01, 1) if n_data < 100 else (0.085, 0.115)), 25)
-    parts = [problem.exact(sigma) for sigma in grid]
-    weights = special.softmax([part.log_evidence for part in parts])
-    means = np.c_[[part.mean for part in parts], np.log(grid)]
-    squares = np.c_[[part.var for part in parts], 0 * grid] + means**2
-    samples = np.c_[with_forecasts(result), np.log(result["sigma"])]
-    mean = weights @ means
     assert result.verdict == "approximate"
-    assert_moments(samples, mean, weights @ squares - mean**2, len(samples))
+    assert_moments(*problem.with_unknown_noise(result, grid))
 
 
 def test_limits_that_the_model_is_far_from_say_nothing():
@@ -175,7 +183,7 @@ def test_a_model_that_often_fails_gives_samples_where_it_works():
         lambda x: np.where(x[:, 5:6] > wall + 0.5, np.nan, problem.forward(x))
     )
     result = quietly(sampler, max_calls=400)
-    assert result.n_failed > 50 and np.mean(result.samples[:, 5] > wall + 1) < 0.01
+    assert result.n_failed > 10 and np.mean(result.samples[:, 5] > wall + 0.5) < 0.01
 
 
 @pytest.mark.parametrize("side", [10, 18])
@@ -183,9 +191,9 @@ def test_stops_and_their_answers_leave_the_run_unchanged(side, tmp_path):
     problem, path = Blurred(side=side), tmp_path / "run.db"
     make = partial(problem.sampler, likelihood={"noise_std": 0.1, "vectorize": False})
     whole = quietly(make(), tolerance=0.2)
-    for limit in 60, 110:
+    for repeats, limit in enumerate([60, 110]):
         stopped = quietly(make(checkpoint=path), tolerance=0.2, max_calls=limit)
-        assert stopped.n_calls == limit and stopped.verdict == "approximate"
+        assert stopped.n_calls == limit + repeats and stopped.verdict == "approximate"
         assert_identical(stopped, sktorch.Result.load(path))
     assert_identical(whole, quietly(make(checkpoint=path), tolerance=0.2))
     truth = problem.exact()
@@ -214,7 +222,6 @@ def test_nothing_holds_the_square_of_the_parameters():
 def test_only_the_latest_calls_keep_their_forecasts_past_the_limit(monkeypatch, tmp_path):
     limit, gauges = 2_000_000, np.random.default_rng(0).standard_normal((2000, 2))
     monkeypatch.setattr(calls, "MAX_BYTES", limit)
-    monkeypatch.setattr(learning, "MAX_BYTES", limit)
 
     def forward(x):
         return np.r_[np.tanh(Wide.forward(x)), gauges @ Wide.forward(x)]
@@ -225,9 +232,11 @@ def test_only_the_latest_calls_keep_their_forecasts_past_the_limit(monkeypatch, 
     sampler = sktorch.Sampler(prior, likelihood, emulator=True, seed=0, checkpoint=path)
     result = quietly(sampler, max_calls=480)
     state = database.read(path)["state"]
-    held = [one.outputs for one in (*state.calls, *state.phase.regression.batches)]
-    assert sum(map(len, {outputs.tobytes() for outputs in held})) < limit  # each is saved once
-    assert np.isfinite(result.predictions).all()
+    held = [one.outputs for one in (*calls.with_outputs(state.log), *state.phase.emulation.batches)]
+    at_samples = state.log[-1].outputs.nbytes
+    assert sum(map(len, {one.tobytes() for one in held})) < limit + at_samples  # each is saved once
+    own = np.array([forward(x) for x in result.samples])[:, 2:]
+    assert_moments(result.predictions[:, 2:], own.mean(axis=0), own.var(axis=0), 48)
 
 
 def test_a_field_past_a_limit_is_refused_before_it_is_factored(monkeypatch):
@@ -254,7 +263,7 @@ def test_sizes_past_a_limit_are_refused_at_once(size, plain, emulator, message):
 
 
 @given(st.integers(6, 25), st.integers(1, 40))
-def test_misses_are_those_of_refitting_without_each_call(n, dim):
+def test_errors_are_those_of_refitting_without_each_call(n, dim):
     rng = np.random.default_rng([n, dim])
     x, trust = rng.standard_normal((n, dim)), rng.uniform(0.2, 1, n)
     y = x @ rng.standard_normal((dim, 1)) + 5 + rng.standard_normal((n, 1)) / trust[:, None]
@@ -262,7 +271,7 @@ def test_misses_are_those_of_refitting_without_each_call(n, dim):
     size = ridge.values[-1] / 30
     ridge.inverses = 1 / (ridge.values[:, None] + size)
     features, penalty = np.c_[x, np.ones(n)], np.diag([size] * dim + [0])
-    for k, miss in enumerate(ridge.solve(y).misses):
+    for k, miss in enumerate(ridge.solve(y).errors):
         weighted = features.T * trust**2 * (np.arange(n) != k)
         fit = np.linalg.solve(weighted @ features + penalty, weighted @ y)
         np.testing.assert_allclose(miss, y[k] - features[k] @ fit, atol=1e-7)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sktorch._types import Array
+from sktorch._types import Array, Plain
 
 NOT_FINITE = "returned NaN or infinity"
 RAISED = "raised an error"
@@ -54,3 +54,24 @@ class Outcome:
 
     def failure(self, row: int) -> Failure:
         return self.failures.get(row, Failure(NOT_FINITE))
+
+    def saved(self, rows: Array | None = None) -> Plain:
+        """Some finished ``rows``, or all of them, as plain data."""
+        rows = np.flatnonzero(self.finished) if rows is None else rows
+        failed = {row: self.failures[row] for row in rows.tolist() if row in self.failures}
+        return {
+            "rows": rows,
+            "outputs": self.outputs[rows],
+            "calls": self.calls.copy(),
+            "failures": [[row, failure.cause, failure.detail] for row, failure in failed.items()],
+        }
+
+    @staticmethod
+    def restored(parts: list[Plain]) -> Outcome:
+        """From all that was ``saved`` of it, in order."""
+        outcome = Outcome.waiting(len(parts[0]["calls"]), parts[0]["outputs"].shape[1])
+        for part in parts:
+            outcome.record(part["rows"], part["outputs"])
+            outcome.calls = part["calls"].copy()
+            outcome.failures |= {row: Failure(*failure) for row, *failure in part["failures"]}
+        return outcome

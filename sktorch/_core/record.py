@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from sktorch._core.approximation import Approximation
-from sktorch._core.calls import Calls
+from sktorch._core.answer import Answer
+from sktorch._core.calls import Calls, Round, finished_rounds, with_outputs
 from sktorch._core.description import Description
 from sktorch._core.ensemble import Ensemble
-from sktorch._core.ledger import Round
 from sktorch._core.state import Tally
 from sktorch._problem import layout
 from sktorch._types import Array, Plain
@@ -29,21 +28,27 @@ class Record:
     tally: Tally
     exact: bool = True  #: false for the emulator's own draws
     bias_bound: float = 0.0
-    calls: list[Calls] = field(default_factory=list)
     best: Array | None = None  #: the values with the highest posterior density seen
     log_prior: Array | None = None  #: of the samples, in natural units and up to a constant
-    ledger: list[Round] = field(default_factory=list)
-    approximation: Approximation | None = None  #: if the draws are those of one
+    log: list[Round] = field(default_factory=list)
+    answer: Answer | None = None  #: if the draws are the emulator's own
 
     @property
     def verdict(self) -> str:
         if not self.failed_checks:
             return "converged"
-        return (
-            "approximate"
-            if self.approximation and not self.approximation.failed_checks
-            else "not converged"
-        )
+        is_usable = self.answer is not None and not self.answer.failed_checks
+        return "approximate" if is_usable else "not converged"
+
+    @property
+    def calls(self) -> list[Calls]:
+        """Those whose outputs are kept."""
+        return with_outputs(self.log)
+
+    @property
+    def rounds(self) -> list[Round]:
+        """The finished ones, as far back as the log goes."""
+        return finished_rounds(self.log)
 
     @cached_property
     def samples(self) -> Array:

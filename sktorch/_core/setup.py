@@ -91,6 +91,12 @@ class Setup:
             self._built[kind] = learned, build(learned)
         return self._built[kind][1]
 
+    def cached(self, kind: str, build: Callable[[], Any], key: Any) -> Any:
+        """As ``built``, for a ``key`` that is compared by its value."""
+        if kind not in self._built or self._built[kind][0] != key:
+            self._built[kind] = key, build()
+        return self._built[kind][1]
+
     def proposing(
         self, state: State[Next], points: Array, log_ratio: Array | None = None
     ) -> State[Next]:

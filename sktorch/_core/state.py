@@ -7,9 +7,9 @@ from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
-from sktorch._core.approximation import Approximation
-from sktorch._core.calls import Calls
-from sktorch._core.ledger import Round
+from sktorch._core.answer import Answer
+from sktorch._core.calls import Round
+from sktorch._core.outcome import Outcome
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Plain
 
@@ -32,6 +32,18 @@ class Batch:
 
 
 @dataclass(frozen=True, eq=False)
+class Waiting:
+    """What was pending, while the model is called at the samples of an approximate answer."""
+
+    batch: Batch | None
+    saved: Plain | None  #: its outputs so far
+
+    @property
+    def outcome(self) -> Outcome | None:
+        return None if self.saved is None else Outcome.restored([self.saved])
+
+
+@dataclass(frozen=True, eq=False)
 class Tally:
     calls: int = 0
     rounds: int = 0
@@ -41,7 +53,8 @@ class Tally:
     drawn: int = 0  #: calls at draws of the prior
     ascents: int = 0  #: local ones, in search of modes
     repeats: int = 0  #: calls to check the model on resuming; apart, so that no decision sees them
-    trials: int = 0  #: calls to try the model before the run, which only ``max_calls`` sees
+    #: Calls that only ``max_calls`` sees: trials of the model, and those at an answer's samples.
+    aside: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +73,6 @@ class State(Generic[Phase]):
     unresolved: bool = False  #: whether the search met more modes than it could count
     revisited: bool = False  #: whether a call far better than the samples has been followed up
     spread: Array = field(default_factory=lambda: np.ones(1))  #: of each output over the prior
-    calls: list[Calls] = field(default_factory=list)  #: kept by an emulator run, for reuse
     best: Array | None = None  #: the values with the highest posterior density so far
     best_density: float = -np.inf
     best_log_likelihood: float = -np.inf
@@ -68,8 +80,9 @@ class State(Generic[Phase]):
     notes: list[str] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
     log_prior: Array | None = None  #: of a finished run's samples, in natural units
-    ledger: list[Round] = field(default_factory=list)
-    approximation: Approximation | None = None  #: the answer until the next step, if it has one
+    log: list[Round] = field(default_factory=list)
+    answer: Answer | None = None  #: of a stopped run, until its next step
+    waiting: Waiting | None = None
 
     @property
     def batch(self) -> Batch:

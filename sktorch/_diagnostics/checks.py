@@ -133,13 +133,14 @@ def failed(chain: Chain, n_effective: int, names: Sequence[str] = ()) -> list[st
 
 
 def out_of_patience(chain: Chain, n_effective: int) -> bool:
-    return chain.steps >= _PATIENCE + 100 * goal(chain, n_effective) / len(chain.last_moved)
+    n_chains = max(len(chain.last_moved), 1)
+    return chain.steps >= _PATIENCE + 100 * goal(chain, n_effective) / n_chains
 
 
 def left_behind(chain: Chain, best_log_likelihood: float) -> list[str]:
     """Doubt samples that all fit far worse than one of the model's own calls did."""
     gap = best_log_likelihood - max(draw.log_likelihood.max() for draw in chain.draws)
-    if not gap > _FAR_BETTER + 2 * chain.draws[-1].points.shape[1]:
+    if not gap > _FAR_BETTER + 2 * chain.draws[-1].values.shape[1]:
         return []
     return [
         f"One call had a log-likelihood {gap:.0f} above any sample's, so they are likely in the "

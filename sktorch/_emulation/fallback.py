@@ -3,15 +3,14 @@
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
-from sktorch._emulation import training
-from sktorch._emulation.kernels import dynamics as kernel
-from sktorch._emulation.learning import spaced
 from sktorch._emulation.phases import Abandoned, HandedOver, Handover
+from sktorch._emulation.samplers.hamiltonian import HamiltonianSampler, spaced
 from sktorch._numerics.weights import refilled
 from sktorch._types import Rng
 
 
 def advice(setup: Setup) -> str:
+    """A sentence for the user on why learning may have failed, or nothing."""
     if setup.problem.data is not None:
         return ""
     return (
@@ -21,16 +20,18 @@ def advice(setup: Setup) -> str:
 
 
 def propose(setup: Setup, state: State[Handover], rng: Rng) -> State[Handover]:
+    """A whole ensemble of the emulator's draws."""
     emulation = state.phase.emulation
     points = spaced(emulation.population, setup.n_particles)
-    target = training.emulated(setup, state.frame, emulation)
-    return setup.proposing(state, kernel.sample(target, points, 1.0, emulation.dynamics, 3, rng))
+    return setup.proposing(
+        state, HamiltonianSampler(setup, state.frame, emulation).moved(points, rng)
+    )
 
 
 def absorb(
     setup: Setup, state: State[Handover], evaluated: Ensemble, rng: Rng
 ) -> State[HandedOver | Abandoned]:
-    """Doubt has widened the draws about as a temperature would, and kernel steps do the rest."""
+    """Its error has widened the draws about as a temperature would; kernel steps do the rest."""
     emulation = state.phase.emulation
     if not (evaluated.alive.any() and emulation.beta > 0):
         return state.entering(Abandoned("The emulator could not learn this model"))

@@ -54,7 +54,8 @@ class _Grouped(EmulatedLikelihood):
         self, problem: Problem, levels: Levels, targets: Residuals, locate: Locate
     ) -> None:
         _, first, self.counts = np.unique(targets.groups, return_index=True, return_counts=True)
-        self.owners, self.width = targets.owners, len(targets.std)
+        self.owners = targets.owners
+        self.width = len(targets.std)
         self.membership = 1.0 * (targets.owners[:, None] == np.arange(len(first)))
         self.peak = problem.log_jacobian - Noise(targets.std).log_normalizer(self.width)
 
@@ -62,7 +63,8 @@ class _Grouped(EmulatedLikelihood):
             std = np.broadcast_to(levels(locate(points)), (len(points), self.width))
             return np.log(std[:, first] / targets.std[first])
 
-        self.log_levels, self.table = log_levels, AdditiveTable(log_levels, targets.knots)
+        self.log_levels = log_levels
+        self.table = AdditiveTable(log_levels, targets.knots)
 
     def value(self, points: Array, z: Array) -> Array:
         logs = self.log_levels(points)
@@ -79,7 +81,10 @@ class _OnPredictions(EmulatedLikelihood):
     """For noise that needs every datum's prediction."""
 
     def __init__(self, problem: Problem, noise: Any, targets: Residuals, locate: Locate) -> None:
-        self.problem, self.noise, self.targets, self.locate = problem, noise, targets, locate
+        self.problem = problem
+        self.noise = noise
+        self.targets = targets
+        self.locate = locate
         self.width = len(targets.std)
         self.to_residuals = targets.basis.T * targets.std
         self.table = AdditiveTable(self._tabulated, targets.knots)
@@ -96,7 +101,8 @@ class _Independent(_OnPredictions):
         return np.log(np.broadcast_to(self.noise(self.locate(points)), (len(points), self.width)))
 
     def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
-        (logs, pull_back), residuals = self.table(points), z @ self.to_residuals
+        logs, pull_back = self.table(points)
+        residuals = z @ self.to_residuals
         pull = residuals * np.exp(-2 * logs)
         return pull_back(residuals * pull - 1), -pull @ self.to_residuals.T
 
@@ -106,7 +112,8 @@ class _Correlated(_OnPredictions):
 
     def _tabulated(self, points: Array) -> Array:
         k = len(self.to_residuals)
-        rows, self.width = np.full((len(points), 1 + k * k), np.nan), 4 * k * k
+        rows = np.full((len(points), 1 + k * k), np.nan)
+        self.width = 4 * k * k
         for row, values in zip(rows, self.locate(points), strict=True):
             if noise := self.noise.at(values):
                 m = len(noise.std)
@@ -116,7 +123,8 @@ class _Correlated(_OnPredictions):
         return rows
 
     def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
-        (rows, pull_back), (n, k) = self.table(points), z.shape
+        rows, pull_back = self.table(points)
+        n, k = z.shape
         scaled = z * np.exp(-2 * rows[:, :1])
         pull = np.einsum("nij,nj->ni", rows[:, 1:].reshape(n, k, k), scaled)
         by_level = np.sum(z * pull, axis=1) - len(self.targets.std)
@@ -134,9 +142,11 @@ class _Distribution(_OnPredictions):
         return np.log(values, out=values, where=self.problem.space.bounds[:, 0] >= 0)
 
     def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
-        (values, pull_back), positive = self.table(points), self.problem.space.bounds[:, 0] >= 0
+        values, pull_back = self.table(points)
+        positive = self.problem.space.bounds[:, 0] >= 0
         values = np.exp(values, out=values, where=positive)
-        problem, gaps = self.problem, self.targets.gaps
+        problem = self.problem
+        gaps = self.targets.gaps
         by_values, by_outputs = self.noise.gradients(values, self.targets.outputs(problem, z))
         by_z = by_outputs[:, problem.columns] @ self.to_residuals.T
         if gaps is not None:
@@ -168,7 +178,8 @@ class _Plain(EmulatedLikelihood):
 
 
 def emulated_likelihood(problem: Problem, targets: Targets, frame: Frame) -> EmulatedLikelihood:
-    noise, space = problem.noise, problem.space
+    noise = problem.noise
+    space = problem.space
 
     def locate(points: Array) -> Array:
         """The user's noise function must not see a diverged trajectory."""

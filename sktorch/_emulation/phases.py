@@ -1,61 +1,59 @@
-"""What the emulation stages hold, and the events with which they end."""
+"""What the emulator's stages hold, and the events with which they end."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from sktorch._core.approximation import Approximation
+from sktorch._core.answer import Answer
 from sktorch._core.ensemble import Ensemble
 from sktorch._diagnostics.chain import Chain
-from sktorch._emulation.doubt import Doubt
-from sktorch._emulation.failures import Edge
+from sktorch._emulation.calls import Evaluations, Requests
+from sktorch._emulation.errors import FreshErrors
+from sktorch._emulation.fit import Fit
 from sktorch._emulation.kernels.dynamics import Dynamics
-from sktorch._emulation.targets import Targets
+from sktorch._emulation.samplers.low_rank import LowRankKernel
+from sktorch._emulation.validation import Validation
 from sktorch._numerics.mixture import Mixture
-from sktorch._numerics.multivariate_t import MultivariateT
 from sktorch._types import Array, Plain
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """All that defines one emulated posterior."""
-
-    targets: Targets
-    learned: Plain
-    known: MultivariateT  #: around the calls that matter, for a learner with no variance of its own
-    doubt: Doubt
-    claimed: float  #: the learner's typical miss where its variance is 1, in units of the noise
-    edge: Edge | None  #: if the model has failed anywhere
-
-
-@dataclass(frozen=True, eq=False)
 class Emulation:
-    """The emulator, what it learns from, and the population that samples it."""
+    """The emulator at any size: its calls, its fit, and how its fits have done."""
 
-    beta: float  #: the inverse temperature that would widen the posterior as its doubt does
-    population: Array  #: (n, d), draws of the emulated density, which cost no calls
-    particles: Ensemble  #: the latest of them at which the model was called
-    batches: list[Ensemble]  #: the training set
-    dynamics: Dynamics
-    failed: Array | None = None  #: (n, d), the latest points at which the model failed
+    log: list[Evaluations]  #: the calls that worked, round by round: the training set
+    particles: Ensemble  #: the latest draws at which the model was called, and worked
+    population: Array  #: (n, d), draws that follow a nonlinear fit, which cost no calls
+    is_linear: bool = False  #: whether the linear learner is in use
+    failures: list[Evaluations] = field(default_factory=list)  #: without values or outputs
     fit: Fit | None = None
-    modes: Mixture | None = None  #: the summits of the emulated density
-    misses: Array | None = None  #: (n, k), at the latest fresh calls, over the root of its variance
-    overconfidence: float = 1.0  #: their size, over what the learner had claimed
-    errors: list[float] = field(default_factory=list)  #: of each round since the best fit leapt
-    rounds: int = 0
-    searched: bool = False
-    restarts: int = 0  #: of the exact stage
-    bias_bound: float = np.inf  #: if the fit has passed its latest tests
-    tests: Array = field(default_factory=lambda: np.zeros(0))  #: their log weights
+    n_fits: int = 0
+    validations: list[Validation] = field(default_factory=list)
+    progress_start: int = 0  #: the first of those that count; a far better fit starts them anew
+    errors: FreshErrors = field(default_factory=FreshErrors)
+    bias_bound: float = np.inf  #: if the present fit has been accepted
+    beta: float = 0.0  #: the inverse temperature that would widen the posterior as its error does
+    dynamics: Dynamics | None = None  #: of the population's HMC
+    modes: Mixture | None = None  #: of the emulated posterior
     swaps: Array | None = None  #: (k, values), exchanges that lead from one mode to another
-    miss: float = np.inf  #: at the latest fresh calls, in units of the noise
-    surprise: float = np.inf  #: their misses, over what had been allowed for
-    earlier: Approximation | None = None  #: the linear emulator's answer, until this misses less
+    searched: bool = False
+    restarts: int = 0  #: of learning, after it had seemed to be over
+    earlier: "Emulation | None" = None  #: the linear one that this replaced, until this errs less
 
     @property
-    def error(self) -> float:
-        return self.errors[-1] if self.errors else np.inf
+    def batches(self) -> list[Ensemble]:
+        """The training set, without the requests."""
+        return [one.calls for one in self.log]
+
+    @property
+    def progress(self) -> list[Validation]:
+        """The validations by which it is judged whether learning still gains."""
+        return self.validations[self.progress_start :]
+
+    @property
+    def log_weight_sd(self) -> float:
+        """The latest measured error in the log density, in nats."""
+        return self.progress[-1].log_weight_sd if self.progress else np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,103 +66,74 @@ class Recheck:
 
 @dataclass(frozen=True, eq=False)
 class Learning:
-    emulation: Emulation
-    #: For the probes, which end the pending batch, the log of the mass that each stands for.
-    shares: Array = field(default_factory=lambda: np.zeros(0))
-
-
-@dataclass(frozen=True, eq=False)
-class Freezing:
-    """About to train for the last time."""
+    """Fitting, and testing each fit on the calls that it chooses."""
 
     emulation: Emulation
+    requests: Requests | None = None  #: for the pending batch, if a fit chose it
+    may_be_last: bool = False  #: whether that batch is expected to earn the tolerance
 
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """Drawing from the frozen emulator."""
+    """Drawing from the frozen emulator; and for exact samples, resampling calls at those draws."""
 
     emulation: Emulation
-    pool: Chain  #: of its draws, with no values or outputs
-    flow: Plain = field(default_factory=dict)  #: a density fitted to the pool
+    chains: Chain | None = None  #: of HMC on the emulator, with no values or outputs
+    flow: Plain = field(default_factory=dict)  #: a density fitted to their draws
+    is_mixed: bool = False  #: whether the draws have passed their checks
     log_evidence: float = np.nan  #: of the emulator itself
     log_evidence_error: float = np.nan
-    calls: list[Ensemble] = field(default_factory=list)  #: at draws of the pool, so far
+    requests: Requests | None = None  #: for the pending batch
+    made: list[Evaluations] = field(default_factory=list)  #: at its draws, so far
+    resampled: Chain | None = None  #: those calls, by their weights
+    effective_share: float = 1.0  #: of them
 
 
 @dataclass(frozen=True, eq=False)
-class Weighing:
-    sampling: Sampling
-    chain: Chain | None = None  #: the calls so far, resampled
-    share: float = 1.0  #: of them that count as effective samples
-
-    @property
-    def emulation(self) -> Emulation:
-        return self.sampling.emulation
-
-
-@dataclass(frozen=True, eq=False)
-class Sampled:
-    sampling: Sampling
-
-
-@dataclass(frozen=True, eq=False)
-class Unweighable:
-    """The weights are too poor to correct the draws."""
-
-    sampling: Sampling
-    calls: Ensemble
-    log_weights: Array
-
-
-@dataclass(frozen=True, eq=False)
-class DelayedAcceptance:
-    emulation: Emulation
-    trajectories: int
-    chain: Chain
-    acceptance: float  #: the mean so far
-    error: float  #: likewise
-    tests: int = 0  #: rounds of Metropolis tests, over which those are means
-
-
-@dataclass(frozen=True, eq=False)
-class Approximate:
-    """Sampling the emulator itself, whose bias fresh calls have bounded."""
+class ExactChain:
+    """MCMC on the model itself, from the emulator's proposals. Its state is the particles."""
 
     emulation: Emulation
-    bias_bound: float
     chain: Chain
-    log_evidence: float
-    log_evidence_error: float
+    kernel: LowRankKernel | None = None  #: for the linear emulator; any other proposes by HMC
+    acceptance: float = 0.0  #: the mean so far
+    log_weight_sd: float = 0.0  #: likewise
+
+
+@dataclass(frozen=True, eq=False)
+class Answered:
+    """The emulator's own samples are the result."""
+
+    emulation: Emulation
+    answer: Answer | None  #: None while the model is being called at an approximate one's samples
+    #: The n_effective and tolerance for which no better can be had, if the answer falls short.
+    final_for: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
 class Handover:
+    """Calling the model at draws of a poor emulator, for the ordinary kernel to go on from."""
+
     emulation: Emulation
 
 
 @dataclass(frozen=True, eq=False)
 class Rechecked:
+    """The reused calls are still right."""
+
     calls: Ensemble
     covering: bool  #: whether they are spread over the prior as a first batch would be
 
 
 @dataclass(frozen=True, eq=False)
-class Accurate:
-    """Within the user's tolerance, or good enough for the model to correct."""
+class Learned:
+    """The fit is within the user's tolerance, or as good as it will get and usable."""
 
     emulation: Emulation
 
 
 @dataclass(frozen=True, eq=False)
-class Rejected:
-    """Delayed acceptance has found the frozen emulator wanting."""
-
-    emulation: Emulation
-
-
-@dataclass(frozen=True, eq=False)
-class Lost:
+class NeedsSearch:
     """Annealing on the emulator cannot be trusted to find the modes."""
 
     emulation: Emulation
@@ -174,18 +143,22 @@ class Lost:
 
 @dataclass(frozen=True, eq=False)
 class Stalled:
-    """Not good enough at this temperature, and no longer improving."""
+    """Too poor to use, and no longer improving."""
 
     emulation: Emulation
 
 
 @dataclass(frozen=True, eq=False)
 class Abandoned:
+    """Nothing could be learned."""
+
     reason: str
 
 
 @dataclass(frozen=True, eq=False)
 class HandedOver:
+    """The ordinary kernel can go on from these particles."""
+
     particles: Ensemble
     beta: float
     learned: Plain  #: by the preconditioner

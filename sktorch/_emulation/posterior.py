@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from sktorch._emulation.doubt import Doubt
-from sktorch._emulation.failures import Edge
+from sktorch._emulation.errors import PredictiveError
+from sktorch._emulation.feasibility import Feasibility
 from sktorch._emulation.kernels.lifted import Lift, fit_lift
-from sktorch._emulation.learners.learned import Learned
+from sktorch._emulation.learners.regressor import Regressor
 from sktorch._emulation.likelihoods import EmulatedLikelihood, emulated_likelihood
 from sktorch._emulation.targets import Residuals, Targets
 from sktorch._problem.problem import Problem
@@ -23,14 +23,17 @@ _STRAY = 5  # times the median slope; one wild point must not set the mass
 
 @dataclass(frozen=True, eq=False)
 class EmulatedPosterior:
-    """The prior, times the chance that the model works, times the likelihood with its doubt."""
+    """The prior, times the chance that the model works, times the likelihood with its error.
+
+    Methods take ``points`` (n, d). The learner has k outputs z.
+    """
 
     problem: Problem
     frame: Frame
     targets: Targets
-    learned: Learned
-    doubt: Doubt
-    edge: Edge | None = None
+    regressor: Regressor
+    error: PredictiveError
+    feasibility: Feasibility | None = None
 
     @cached_property
     def likelihood(self) -> EmulatedLikelihood:
@@ -44,51 +47,52 @@ class EmulatedPosterior:
         return np.concatenate([function(part) for part in np.array_split(points, count)])
 
     def predict(self, points: Array) -> Array:
-        return self._in_chunks(lambda u: self.learned(self._inputs(u))[0], points)
+        return self._in_chunks(lambda u: self.regressor(self._inputs(u))[0], points)
 
     def variance(self, points: Array) -> Array:
-        return self._in_chunks(lambda u: self.learned.variance(self._inputs(u)), points)
+        return self._in_chunks(lambda u: self.regressor.variance(self._inputs(u)), points)
 
     def expected_error(self, points: Array) -> Array:
         """In the log density, (n,)."""
-        return self.doubt.nats * np.sqrt(self.variance(points))
+        return self.error.nats * np.sqrt(self.variance(points))
 
     def graph(self, points: Array, directions: Array) -> tuple[Array, Array]:
-        outputs, slopes = self.learned.jacobian(self.targets.inputs(points), directions)
+        outputs, slopes = self.regressor.jacobian(self.targets.inputs(points), directions)
         return outputs, self.targets.pulled_back(slopes, points[:, None])
 
     def predicted_log_likelihood(self, points: Array) -> Array:
-        """As if the learner were right."""
+        """As if the learner were right, (n,)."""
         return self._in_chunks(lambda u: self.likelihood.value(u, self.predict(u)), points)
 
-    def _bold(self, points: Array) -> Array:
-        """The log-likelihood without the caution."""
+    def _unpenalized(self, points: Array) -> Array:
+        """The log-likelihood without the penalty on a large variance, (n,)."""
         values = self._in_chunks(
-            lambda u: self.doubt.value(self.likelihood, u, self.predict(u)), points
+            lambda u: self.error.value(self.likelihood, u, self.predict(u)), points
         )
         return np.where(np.isfinite(values), values, -np.inf)
 
     def log_likelihood(self, points: Array) -> Array:
-        values = self._bold(points) - self.doubt.caution(self.variance(points))
+        values = self._unpenalized(points) - self.error.penalty(self.variance(points))
         return np.where(np.isnan(values), -np.inf, values)
 
-    def log_chance(self, points: Array) -> Array:
-        """That the model works."""
-        if self.edge is None:
+    def log_feasible(self, points: Array) -> Array:
+        """The log of the probability that the model works, (n,)."""
+        if self.feasibility is None:
             return np.zeros(len(points))
-        return self.edge.log_chance(self._inputs(points))
+        return self.feasibility.log_probability(self._inputs(points))
 
     def log_density(self, points: Array, beta: float, floor: Array | float = -np.inf) -> Array:
-        """Values below ``floor`` need not be exact, which saves their variance."""
+        """At inverse temperature ``beta``, (n,). Below ``floor`` it lacks the costly penalty."""
         total = self.problem.space.log_prior(points, self.frame)
-        total += beta * self._bold(points) + self.log_chance(points)
+        total += beta * self._unpenalized(points) + self.log_feasible(points)
         if (high := total > floor).any():
-            total[high] -= beta * self.doubt.caution(self.variance(points[high]))
+            total[high] -= beta * self.error.penalty(self.variance(points[high]))
         return np.where(np.isfinite(total), total, -np.inf)
 
     def gradient(self, points: Array, beta: float) -> Array:
-        """The gradient of the log density. It leaves the caution to the accept test."""
-        score, space = self._slopes(points, beta, lambda by_z: by_z), self.problem.space
+        """Of the log density, (n, d). It leaves the penalty to the accept test."""
+        score = self._slopes(points, beta, lambda by_z: by_z)
+        space = self.problem.space
         flat = np.isnan(score) | space.discrete  # within one value's interval
         return space.prior_gradient(points, self.frame) + np.where(flat, 0, score)
 
@@ -97,10 +101,10 @@ class EmulatedPosterior:
 
         def slopes(points: Array) -> Array:
             inputs = self._inputs(points)
-            z, pull_back = self.learned(inputs)
-            direct, by_z = self.doubt.gradients(self.likelihood, points, z)
+            z, pull_back = self.regressor(inputs)
+            direct, by_z = self.error.gradients(self.likelihood, points, z)
             by_inputs = beta * pull_back(instead(by_z))
-            by_inputs += self.edge.gradient(inputs) if self.edge else 0
+            by_inputs += self.feasibility.gradient(inputs) if self.feasibility else 0
             return beta * direct + self.targets.pulled_back(by_inputs, points)
 
         return self._in_chunks(slopes, points)
@@ -115,26 +119,26 @@ class EmulatedPosterior:
         def projection(by_z: Array) -> Array:
             if not isinstance(self.targets, Residuals):
                 return by_z
-            return self.doubt.softened(rng.choice([-1.0, 1.0], by_z.shape)) / np.sqrt(beta)
+            return self.error.softened(rng.choice([-1.0, 1.0], by_z.shape)) / np.sqrt(beta)
 
-        probes = points[np.arange(max(256, 8 * points.shape[1])) % len(points)]
-        return self._factor(self._slopes(probes, beta, projection), probes, rng)
+        at = points[np.arange(max(256, 8 * points.shape[1])) % len(points)]
+        return self._factor(self._slopes(at, beta, projection), at, rng)
 
-    def _factor(self, slopes: Array, probes: Array, rng: Rng) -> Array:
-        excess = self.problem.space.prior_gradient(probes, self.frame) + probes
-        slopes = slopes + rng.choice([-1.0, 1.0], (len(probes), 1)) * excess
+    def _factor(self, slopes: Array, at: Array, rng: Rng) -> Array:
+        excess = self.problem.space.prior_gradient(at, self.frame) + at
+        slopes = slopes + rng.choice([-1.0, 1.0], (len(at), 1)) * excess
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         size = np.linalg.norm(slopes, axis=1, keepdims=True)
         slopes /= np.maximum(1, size / (_STRAY * max(np.median(size), 1)))
         _, singular, right = np.linalg.svd(np.linalg.qr(np.nan_to_num(slopes), mode="r"))
-        return np.ascontiguousarray(right.T / np.sqrt(1 + singular**2 / len(probes)))
+        return np.ascontiguousarray(right.T / np.sqrt(1 + singular**2 / len(at)))
 
     def lift(self, points: Array, beta: float, rng: Rng) -> Lift | None:
         """Along the directions in which the residuals at ``points`` vary most."""
         if not isinstance(self.targets, Residuals):
             return None
         z = self.predict(points)
-        root = np.sqrt(beta) * self.doubt.softened(np.eye(z.shape[1]))
+        root = np.sqrt(beta) * self.error.softened(np.eye(z.shape[1]))
         axes = np.linalg.svd((z - z.mean(axis=0)) @ root.T, full_matrices=False)[2]
         rest = self._factor(self._slopes(points, beta, np.zeros_like), points, rng)
         directions = np.ascontiguousarray((axes[: points.shape[1] + 2] @ root).T)

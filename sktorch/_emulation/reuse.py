@@ -27,7 +27,9 @@ _COVERING = 1.6  # times the distance from a draw of the prior to the nearest of
 
 def begin(setup: Setup, frame: Frame, sources: list[Calls], rng: Rng) -> Recheck:
     """Place the calls under this run's prior and likelihood."""
-    problem, placed, repeats = setup.problem, [], []
+    problem = setup.problem
+    placed = []
+    repeats = []
     for source in sources:
         points, values, log_prior = problem.space.placed(source.values, frame, rng)
         kept = np.isfinite(log_prior)
@@ -63,7 +65,9 @@ def propose(state: State[Recheck]) -> State[Recheck]:
 
 
 def absorb(setup: Setup, state: State[Recheck], fresh: Ensemble, rng: Rng) -> State[Rechecked]:
-    problem, calls, old = setup.problem, state.phase.calls, state.phase.repeated
+    problem = setup.problem
+    calls = state.phase.calls
+    old = state.phase.repeated
     before, now = (batch.outputs[:, problem.columns] for batch in (old, fresh))
     std = problem.noise.typical(old.values[-1:], old.outputs[-1:]).std
     rounding = 0.0 if problem.data is None else _ROUNDING
@@ -73,8 +77,8 @@ def absorb(setup: Setup, state: State[Recheck], fresh: Ensemble, rng: Rng) -> St
                 "The model has changed since the calls in reuse were made, or is stochastic: "
                 f"{change.describe(problem, values)}. Leave reuse out."
             )
-    probes, first = (problem.space.draw(n, state.frame, rng) for n in (128, setup.first_batch_size))
-    reach = [cdist(probes, points).min(axis=1).mean() for points in (calls.points, first)]
+    draws, first = (problem.space.draw(n, state.frame, rng) for n in (128, setup.first_batch_size))
+    reach = [cdist(draws, points).min(axis=1).mean() for points in (calls.points, first)]
     covering = len(calls) >= len(first) and reach[0] < _COVERING * reach[1]
     spread = calls.outputs[:, problem.columns].clip(-1e100, 1e100).std(axis=0)
     return replace(state, spread=spread).entering(Rechecked(calls, bool(covering)))

@@ -1,4 +1,4 @@
-"""Whether the summit that the emulator has found may not be the only one that matters.
+"""Whether the mode that the emulator has found may not be the only one that matters.
 
 The emulator knows little of the rest of the prior, but the calls in hand can still show that other
 fits are possible. Only then is a search on the model itself worth its calls.
@@ -11,10 +11,10 @@ from scipy import special
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
-from sktorch._emulation import training
-from sktorch._emulation.phases import Emulation, Lost
+from sktorch._emulation import fitting
+from sktorch._emulation.phases import Emulation, NeedsSearch
 from sktorch._emulation.posterior import EmulatedPosterior
-from sktorch._emulation.summits import climbed
+from sktorch._emulation.samplers.modes import climbed
 from sktorch._emulation.targets import Residuals
 from sktorch._numerics.topography import is_apart, is_plateau, local_maxima
 from sktorch._problem.space import Frame
@@ -25,16 +25,20 @@ _STEEP = 12.0  # times that the slope would cross the outputs' range in one widt
 _CONTENDING = 25.0  # nats below the population
 
 
-def raised(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Lost:
-    target = training.emulated(setup, frame, emulation)
+def raised(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> NeedsSearch:
+    """What a search should look at, before an accepted fit is used."""
+    target = fitting.posterior(setup, frame, emulation)
     starts = setup.problem.space.draw(len(emulation.population) // 4, frame, rng)
-    others, suspect = rivals(target, emulation.population, starts), is_suspect(target, emulation)
-    return Lost(emulation, others, suspect)
+    others = rivals(target, emulation.population, starts)
+    suspect = is_suspect(target, emulation)
+    return NeedsSearch(emulation, others, suspect)
 
 
 def is_suspect(target: EmulatedPosterior, emulation: Emulation) -> bool:
-    """On a plateau, on a narrow hill, or with a misfit that other parameters might remove."""
-    problem, targets, batches = target.problem, target.targets, emulation.batches
+    """On a plateau, at a narrow peak, or with a misfit that other parameters might remove."""
+    problem = target.problem
+    targets = target.targets
+    batches = emulation.batches
     points = emulation.population
     of_noise = np.any(
         target.likelihood.gradients(points, target.predict(points))[0] + 0 * points, 0
@@ -45,7 +49,8 @@ def is_suspect(target: EmulatedPosterior, emulation: Emulation) -> bool:
         return False
     calls = Ensemble.concatenate([*batches[:3], emulation.particles])
     noise = problem.noise.typical(emulation.particles.values, emulation.particles.outputs)
-    residuals, best = noise.whiten(problem.residuals(calls.outputs)), calls.log_likelihood.argmax()
+    residuals = noise.whiten(problem.residuals(calls.outputs))
+    best = calls.log_likelihood.argmax()
     offsets = (residuals - residuals[best]).clip(-1e100, 1e100)
     jacobian = target.graph(calls.points[[best]], np.diag(targets.sensitivity))[1][0]
     distance = np.median(np.linalg.norm(offsets[: len(batches[0])], axis=1))
@@ -55,7 +60,8 @@ def is_suspect(target: EmulatedPosterior, emulation: Emulation) -> bool:
 
 def _chance_of_noise(residual: Array, offsets: Array, dim: int) -> float:
     """That noise would leave so large a residual, or so much of it where the outputs can move."""
-    m, total = len(residual), residual @ residual
+    m = len(residual)
+    total = residual @ residual
     offsets = offsets / (np.linalg.norm(offsets, axis=1, keepdims=True) + 1e-300)
     _, singular, axes = np.linalg.svd(offsets, full_matrices=False)
     k = min(3 * dim, (m + dim) // 2, int(np.sum(singular > 1e-8)))
@@ -65,14 +71,14 @@ def _chance_of_noise(residual: Array, offsets: Array, dim: int) -> float:
 
 
 def rivals(target: EmulatedPosterior, population: Array, starts: Array) -> Array:
-    """Other summits of the emulator's prediction, with no caution, that may be as high."""
-    bold = replace(target, doubt=replace(target.doubt, typical=np.inf))
-    points, heights, _ = climbed(bold, starts)
+    """Other modes (k, d) of the emulator's prediction, unpenalized, that may be as high."""
+    unpenalized = replace(target, error=replace(target.error, typical=np.inf))
+    points, log_densities, _ = climbed(unpenalized, starts)
     own = target.log_density(population, 1.0)
     typical = population[[np.argsort(own)[len(own) // 2]]]
     # A larger noise level would excuse any fit, so each is also judged by the population's own.
     z = target.predict(np.vstack([typical, points]))
     fits = target.likelihood.value(typical.repeat(len(z), axis=0), z)
-    falls = np.maximum(np.median(own) - heights, fits[0] - fits[1:])
+    falls = np.maximum(np.median(own) - log_densities, fits[0] - fits[1:])
     found = np.flatnonzero(is_apart(points, population) & (falls < _CONTENDING))
-    return points[found[local_maxima(points[found], heights[found], 3)]]
+    return points[found[local_maxima(points[found], log_densities[found], 3)]]

@@ -67,11 +67,14 @@ class Residuals:
     def of(self, problem: Problem, batch: Ensemble) -> Array:
         return self.whitening(problem).whiten(problem.residuals(batch.outputs)) @ self.basis
 
+    def predictions(self, problem: Problem, coordinates: Array) -> Array:
+        """Of the observed data, (n, m), from ``coordinates`` (n, k)."""
+        return problem.observations + self.whitening(problem).colour(coordinates @ self.basis.T)
+
     def outputs(self, problem: Problem, coordinates: Array) -> Array:
         """Rows as the model would return them, with NaN for what is not emulated."""
         rows = np.full((len(coordinates), problem.model.width), np.nan)
-        residuals = self.whitening(problem).colour(coordinates @ self.basis.T)
-        rows[:, problem.columns] = residuals + problem.observations
+        rows[:, problem.columns] = self.predictions(problem, coordinates)
         if self.gaps is not None:
             rows[:, problem.gaps] = coordinates @ self.gaps[:-1] + self.gaps[-1]
         return rows
@@ -147,7 +150,8 @@ def refreshed(
     for batch in batches[-1:] if old else batches[::-1]:
         targets = _grown(problem, targets, batch, targets.std / noise.std, min(1, 10 * beta))
     per_coordinate = targets.whitening(problem).colour(targets.basis.T)
-    low, high = population.min(axis=0), population.max(axis=0)
+    low = population.min(axis=0)
+    high = population.max(axis=0)
     margin = (high - low) / 4 + 1e-9
     return replace(
         targets,
@@ -163,7 +167,8 @@ def _gaps(problem: Problem, targets: Residuals, batches: list[Ensemble]) -> Arra
     if not len(problem.gaps):
         return None
     calls = Ensemble.concatenate(batches)
-    z, missing = targets.of(problem, calls), calls.outputs[:, problem.gaps]
+    z = targets.of(problem, calls)
+    missing = calls.outputs[:, problem.gaps]
     known = np.isfinite(missing).all(axis=0)
     weights = 1 / (1 + np.linalg.norm(z, axis=1, keepdims=True))
     features = np.c_[z, np.ones(len(z))] * weights
@@ -172,12 +177,14 @@ def _gaps(problem: Problem, targets: Residuals, batches: list[Ensemble]) -> Arra
 
 
 def _first(problem: Problem, batch: Ensemble, noise: Noise) -> Residuals:
-    m, groups = len(noise.std), np.zeros(0, int)
+    m = len(noise.std)
+    groups = np.zeros(0, int)
     if isinstance(problem.noise, UnknownLevels):
         levels = np.broadcast_to(batch.noise[:16], (min(len(batch), 16), m))
         found = np.unique(np.log(levels / levels[0]).round(8), axis=1, return_inverse=True)[1]
         if found.max() < _MAX_GROUPS:
-            groups, noise = found.ravel(), Noise(levels[0].copy())
+            groups = found.ravel()
+            noise = Noise(levels[0].copy())
     none = np.zeros(0)
     return Residuals(noise.std, groups, np.zeros((m, 0)), none.astype(int), none, none)
 
@@ -187,7 +194,9 @@ def _grown(
 ) -> Residuals:
     """``gain`` (m,) is how much more each residual matters than its whitening says."""
     white = targets.whitening(problem).whiten(problem.residuals(batch.outputs))
-    basis, owners, groups = targets.basis, targets.owners, targets.groups
+    basis = targets.basis
+    owners = targets.owners
+    groups = targets.groups
     white *= gain if len(groups) else np.sqrt(np.mean(gain**2))
     size = np.abs(white).max(axis=1, keepdims=True)
     white /= np.maximum(1, size / (10 * np.median(size) + 1e-300))
@@ -199,23 +208,28 @@ def _grown(
         _, singular, directions = np.linalg.svd(missed, full_matrices=False)
         count = max(np.sum(singular**2 > floor), not basis.shape[1])
         new = directions[: min(count, _MAX_COORDINATES - basis.shape[1])]
-        basis, owners = np.hstack([basis, new.T]), np.r_[owners, [group] * len(new)]
+        basis = np.hstack([basis, new.T])
+        owners = np.r_[owners, [group] * len(new)]
     return replace(targets, basis=np.ascontiguousarray(basis), owners=owners.astype(int))
 
 
 def _log_likelihood(
     batches: list[Ensemble], population: Array, beta: float, bounded: Array | None
 ) -> LogLikelihood:
-    calls, dim = Ensemble.concatenate(batches), population.shape[1]
+    calls = Ensemble.concatenate(batches)
+    dim = population.shape[1]
     cov = np.atleast_2d(np.cov(population, rowvar=False))
     whiten = np.linalg.inv(np.linalg.cholesky(cov + 1e-12 * np.diag(np.diag(cov)))).T
     depth = 3.0 * (dim + 6)  # well below the d/2 nats within which the mass lies
-    top, flat = float(calls.log_likelihood.max()), np.zeros((dim, dim))
+    top = float(calls.log_likelihood.max())
+    flat = np.zeros((dim, dim))
     targets = LogLikelihood(
         population.mean(axis=0), whiten, top, beta, depth, flat[0], flat, bounded
     )
-    x, y = targets.inputs(calls.points), targets.compressed(calls.log_likelihood)
-    fall, (i, j) = np.maximum(-y, np.sum(x**2, axis=1) / 2), np.triu_indices(dim)
+    x = targets.inputs(calls.points)
+    y = targets.compressed(calls.log_likelihood)
+    fall = np.maximum(-y, np.sum(x**2, axis=1) / 2)
+    i, j = np.triu_indices(dim)
     weights = np.maximum(1, 3 * fall / depth)[:, None] ** -2.0
     features = np.column_stack([np.ones(len(x)), x, x[:, i] * x[:, j]]) * weights
     ridge = np.diag(np.r_[np.full(1 + dim, 1e-6), np.ones(len(i))])

@@ -1,98 +1,142 @@
-"""The emulator's training set, and how its latest fit does on fresh calls."""
+"""The emulator's training set: which learner it is for, and which calls it keeps."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from sktorch._core import calls as call_log
 from sktorch._core.ensemble import Ensemble
-from sktorch._core.setup import Setup
+from sktorch._core.setup import LINEAR_BATCH, Setup
+from sktorch._emulation import validation
+from sktorch._emulation.calls import Evaluations
 from sktorch._emulation.emulator import Emulator
 from sktorch._emulation.kernels.dynamics import Dynamics
-from sktorch._emulation.learners.learned import Completed, Learned
-from sktorch._emulation.phases import Emulation, Fit
-from sktorch._emulation.posterior import EmulatedPosterior
+from sktorch._emulation.learners.ridge import Kernels
+from sktorch._emulation.phases import Emulation
 from sktorch._numerics.angles import rotate
-from sktorch._numerics.multivariate_t import MultivariateT
+from sktorch._numerics.outliers import wild
 from sktorch._parts.protocols import Learner
 from sktorch._problem.space import Frame
-from sktorch._types import Array, Plain, Rng
+from sktorch._types import Array, Rng
 
 _MEMORY = 3072  # calls, or 8 per parameter if that is more
-
-
-def population_size(setup: Setup) -> int:
-    return max(128, 2 * setup.problem.space.dim, setup.batch_size)
-
-
-def untrained(setup: Setup, frame: Frame, batches: Sequence[Ensemble], rng: Rng) -> Emulation:
-    space = setup.problem.space
-    population = space.draw(population_size(setup), frame, rng)
-    return Emulation(0.0, population, batches[-1], list(batches), Dynamics(np.eye(space.dim)))
+_JUMP = 8.0  # times as far from the rest of its round as any other call
 
 
 def learner(setup: Setup) -> Learner:
-    """Without one of the user's, it guides the default, on the flow's device."""
+    """The nonlinear one. The default's surrogate steps use the built-in, on the flow's device."""
     return setup.emulator or Emulator(device=getattr(setup.preconditioner, "device", "cpu"))
 
 
-def built(setup: Setup, learned: Plain, known: MultivariateT) -> Learned:
-    predictor = setup.built("learner", learner(setup).predictor, learned)
-    return predictor if isinstance(predictor, Learned) else Completed(predictor, known)
+def kernels(setup: Setup) -> Kernels:
+    """Those of the linear learner, which are kept from one round to the next."""
+    space = setup.problem.space
+    device = getattr(setup.emulator, "device", "cpu")
+    return setup.built("kernels", lambda _: Kernels(space.groups, space.dim, device), space)
 
 
-def emulated(setup: Setup, frame: Frame, emulation: Emulation) -> EmulatedPosterior:
-    def build(fit: Fit) -> EmulatedPosterior:
-        learned = built(setup, fit.learned, fit.known)
-        return EmulatedPosterior(setup.problem, frame, fit.targets, learned, fit.doubt, fit.edge)
-
-    return setup.built("emulator", build, emulation.fit)
-
-
-def log_weights(setup: Setup, frame: Frame, emulation: Emulation, evaluated: Ensemble) -> Array:
-    """The true log density minus the emulated one."""
-    density = emulated(setup, frame, emulation).log_density(evaluated.points, 1.0)
-    ratio = evaluated.log_density(1) - density
-    return np.where(np.isfinite(ratio), ratio, -np.inf)
-
-
-def remembering(setup: Setup, emulation: Emulation, evaluated: Ensemble) -> Emulation:
-    """Past the limit, the batch that fits worst goes."""
-    failed = evaluated.points[~evaluated.alive & np.isfinite(evaluated.log_prior)]
-    if len(failed):
-        failed = failed if emulation.failed is None else np.vstack([emulation.failed, failed])
-        emulation = replace(emulation, failed=failed[-_MEMORY:])
-    if not evaluated.alive.any():
-        return emulation
-    batches = list(emulation.batches)
-    while sum(map(len, batches)) >= max(_MEMORY, 8 * setup.problem.space.dim):
-        batches.pop(int(np.argmin([np.median(batch.log_likelihood) for batch in batches])))
-    return replace(emulation, batches=[*batches, evaluated[evaluated.alive]])
+def untrained(
+    setup: Setup, frame: Frame, batches: Sequence[Ensemble], failed: Array | None, rng: Rng
+) -> Emulation:
+    """From calls that worked, the best last, and the points (k, d) at which others ``failed``."""
+    emulation = Emulation([], batches[-1], batches[-1].points[:0], is_linear=setup.linear)
+    if setup.linear:
+        # Its errors are weighed batch by batch.
+        splits = (
+            np.array_split(np.arange(len(b)), max(len(b) // LINEAR_BATCH, 1)) for b in batches
+        )
+        batches = [b[rows] for b, split in zip(batches, splits, strict=True) for rows in split]
+        emulation = replace(emulation, particles=batches[-1])
+    else:
+        emulation = for_nonlinear_learner(setup, frame, emulation, rng)
+    for batch in batches:
+        emulation = remembering(setup, emulation, Evaluations.for_training(batch))
+    return replace(emulation, failures=emulation.failures + failures_at(failed))
 
 
-def tested(setup: Setup, frame: Frame, emulation: Emulation, fresh: Ensemble) -> Emulation:
-    """With the misses at calls that the emulator had not seen, by which its doubt is scaled."""
-    fit, fresh = emulation.fit, fresh[fresh.alive]
-    if fit is None or len(fresh) < 4:
-        return emulation
-    target = emulated(setup, frame, emulation)
-    z, truth = target.predict(fresh.points), fit.targets.of(setup.problem, fresh)
-    misses = np.nan_to_num((z - truth) / np.sqrt(target.variance(fresh.points))[:, None])
-    sizes = np.linalg.norm(misses * fit.targets.sensitivity, axis=1, keepdims=True)
-    typical = float(np.median(sizes)) + 1e-300
-    errors = np.linalg.norm((z - truth) * fit.targets.sensitivity, axis=1)
-    miss = float(np.median(errors) / np.sqrt(len(setup.problem.columns)))
-    # A miss of a tenth of a noise width in all is no surprise, whatever was allowed.
-    slack = 0.1 * typical / (np.median(errors) + 1e-300)
-    earlier = emulation.earlier
-    return replace(
-        emulation,
-        earlier=earlier if earlier and earlier.miss < miss else None,
-        miss=miss,
-        surprise=float(typical / (fit.claimed * emulation.overconfidence + slack)),
-        misses=misses / np.maximum(1, sizes / typical),
-        overconfidence=float(np.clip(typical / fit.claimed, 0.5, 1e6)),
+def for_nonlinear_learner(setup: Setup, frame: Frame, old: Emulation, rng: Rng) -> Emulation:
+    """The same calls, untrained, with a population that is drawn from the prior."""
+    space = setup.problem.space
+    population = space.draw(max(128, 2 * space.dim, setup.batch_size), frame, rng)
+    dynamics = Dynamics(np.eye(space.dim))
+    return Emulation(
+        old.log, old.particles, population, False, old.failures, None, old.n_fits, dynamics=dynamics
     )
+
+
+def failures_at(points: Array | None) -> list[Evaluations]:
+    """As an emulation keeps them, for failed calls of which only the points (k, d) are known."""
+    if points is None:
+        return []
+    none = points[:, :0]
+    zeros = np.zeros(len(points))
+    return [Evaluations.for_training(Ensemble(points, none, zeros, zeros - np.inf, none, none))]
+
+
+def failed_points(emulation: Emulation) -> Array:
+    """Where the model has failed, (k, d). It was never called outside the prior's support."""
+    inside = (one.calls.points[np.isfinite(one.calls.log_prior)] for one in emulation.failures)
+    return np.vstack([emulation.particles.points[:0], *inside])
+
+
+def usable(setup: Setup, emulation: Emulation, calls: Ensemble) -> Array:
+    """Which of one round's calls can be learned from, (n,).
+
+    A linear fit cannot pass over a jump, or the -1e30 that marks a dry cell. Where the data rule
+    such a call out, it counts as a failure.
+    """
+    good = calls.alive
+    if emulation.is_linear and good.any():
+        noise = setup.problem.noise.typical(emulation.particles.values, emulation.particles.outputs)
+        white = setup.problem.residuals(calls.outputs[good]) / noise.std
+        sizes = np.abs(white - np.median(white, axis=0)).max(axis=1, keepdims=True)
+        fits = calls.log_likelihood[good]
+        is_ruled_out = fits < np.median(fits) - validation.SPURIOUS
+        good[good] = ~(wild(sizes, least=1.0, gap=_JUMP)[:, 0] & is_ruled_out)
+    return good
+
+
+def remembering(setup: Setup, emulation: Emulation, new: Evaluations) -> Emulation:
+    """With one more round in the log, and older ones left out as memory demands."""
+    good = usable(setup, emulation, new.calls)
+    most = kernels(setup).capacity if emulation.is_linear else _MEMORY
+    if not good.all():
+        failed = new.where(~good)
+        bare = replace(failed.calls.without_outputs(), values=failed.calls.points[:, :0])
+        failures = _latest([*emulation.failures, replace(failed, calls=bare)], most)
+        emulation = replace(emulation, failures=failures)
+    if not good.any():
+        return emulation
+    log = list(emulation.log)
+    if emulation.is_linear:
+        log = _latest([*log, new.where(good)], most)
+        return replace(emulation, log=_slimmed(setup, log) if setup.is_large else log)
+    while sum(map(len, log)) >= max(most, 8 * setup.problem.space.dim):
+        log.pop(int(np.argmin([np.median(one.calls.log_likelihood) for one in log])))
+    return replace(emulation, log=[*log, new.where(good)])
+
+
+def _latest(log: list[Evaluations], most: int) -> list[Evaluations]:
+    """The last rounds that hold no more than ``most`` calls, and at least the very last."""
+    while len(log) > 1 and sum(map(len, log)) > most:
+        log = log[1:]
+    return log
+
+
+def _slimmed(setup: Setup, log: list[Evaluations]) -> list[Evaluations]:
+    """Without values, which would double the memory. The oldest rounds lose their forecasts."""
+    columns = setup.problem.columns
+    row_bytes = 8 * (setup.problem.model.width + setup.problem.space.dim)
+    later_bytes = row_bytes * np.cumsum([len(one) for one in log[::-1]])[::-1]
+    slim = []
+    for one, size in zip(log, later_bytes, strict=True):
+        outputs = one.calls.outputs
+        if size > call_log.MAX_BYTES and one is not log[-1] and outputs.shape[1] > len(columns):
+            outputs = outputs[:, columns]
+        calls = replace(one.calls, values=np.zeros((len(one), 0)), outputs=outputs)
+        slim.append(replace(one, calls=calls))
+    return slim
 
 
 def recentred(setup: Setup, frame: Frame, emulation: Emulation) -> tuple[Frame, Emulation]:
@@ -101,13 +145,18 @@ def recentred(setup: Setup, frame: Frame, emulation: Emulation) -> tuple[Frame, 
     if centred is frame:
         return frame, emulation
     rotation = frame.rotation - centred.rotation
+
+    def rotated(log: list[Evaluations]) -> list[Evaluations]:
+        return [replace(one, calls=one.calls.rotated(rotation)) for one in log]
+
     return centred, replace(
         emulation,
         population=rotate(emulation.population, rotation),
         particles=emulation.particles.rotated(rotation),
-        batches=[batch.rotated(rotation) for batch in emulation.batches],
+        log=rotated(emulation.log),
+        failures=rotated(emulation.failures),
         fit=None,
-        misses=None,
-        failed=None if emulation.failed is None else rotate(emulation.failed, rotation),
+        errors=replace(emulation.errors, standardized=None),
         modes=emulation.modes and emulation.modes.rotated(rotation),
+        earlier=None,
     )

@@ -1,82 +1,110 @@
-"""The best answer that an emulated run can give when it is stopped. The run goes on unchanged."""
+"""The best answer that an emulated run can give when it is stopped. The run goes on unchanged.
+
+The calls at that answer's samples are a round aside: the pending batch waits until they are made,
+and no later decision or fit sees them.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from sktorch._core.approximation import Approximation
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.outcome import Outcome
-from sktorch._core.setup import Setup
+from sktorch._core.setup import LINEAR_BATCH, Setup
 from sktorch._core.state import State
-from sktorch._emulation import accuracy, training, widening
+from sktorch._emulation import loop, training
 from sktorch._emulation import phases as e
-from sktorch._emulation.annealing import annealed
-from sktorch._emulation.linear import answer, learning
-from sktorch._emulation.linear import phases as lin
+from sktorch._emulation.answer import FEWEST, Draft
+from sktorch._emulation.calls import Evaluations
+from sktorch._emulation.samplers.choice import refitted, sampler_of
 from sktorch._engine import verdict
-from sktorch._engine.stages import Emulating, Linear, Phase
+from sktorch._engine.stages import Emulating, Phase
 from sktorch._search.phases import Search
 from sktorch._types import Array, Rng
 
-FEWEST = 8  # calls of an unfinished round, that can test the emulator
 _ENOUGH = 100  # effective samples, with which exact draws are the better answer
+_SHARE_AT_SAMPLES = 1 / 8  # of max_calls
 
 
-def takes_part_of_a_round(setup: Setup, phase: Phase) -> bool:
-    """A vectorized model's rounding depends on its batch, so a cut would change the run."""
-    whole = setup.fixed_batches or setup.problem.model.vectorize
-    return isinstance(phase, e.Learning | lin.Regressing) and not whole
+def takes_part_of_a_round(setup: Setup, state: State[Phase]) -> bool:
+    """Whether a limit may cut the pending batch. That would change a vectorized model's sums."""
+    is_whole = setup.fixed_batches or setup.problem.model.vectorize
+    return bool(state.waiting) or (isinstance(state.phase, e.Learning) and not is_whole)
 
 
-def approximation(
-    setup: Setup, state: State[Phase], outcome: Outcome | None, rng: Rng
-) -> Approximation | None:
-    phase, chain = state.phase, verdict.standing(state.phase).chain
+def calls_at_samples(max_calls: float) -> int:
+    """How many an approximate answer makes. The model's spread needs a few dozen."""
+    return int(np.clip(_SHARE_AT_SAMPLES * max_calls, 2 * FEWEST, LINEAR_BATCH))
+
+
+def reserve(setup: Setup, state: State[Phase], max_calls: float, left: float) -> int:
+    """The calls to keep back for those, when ``left`` remained before the pending batch."""
+    phase = state.phase
+    emulation = _emulation(phase)
+    is_learning = isinstance(phase, e.Learning) and not phase.may_be_last
+    if emulation is None or state.waiting or not (is_learning or isinstance(phase, Search)):
+        return 0
+    can_cut = takes_part_of_a_round(setup, state)
+    if emulation.validations or emulation.earlier:
+        # A whole round of learning is worth more than the last of those calls.
+        return calls_at_samples(max_calls) if can_cut else 2 * FEWEST
+    # A first fit should be tested before its error widens anything.
+    can_do_both = can_cut and left >= 2 * FEWEST
+    return int(min(calls_at_samples(max_calls), left - FEWEST)) if can_do_both else 0
+
+
+def _emulation(phase: Phase) -> e.Emulation | None:
+    """The one that could give an answer."""
+    held = phase.caller if isinstance(phase, Search) else None
+    held = phase.emulation if isinstance(phase, Emulating) else held
+    return held if isinstance(held, e.Emulation) and (held.fit or held.validations) else None
+
+
+def draft(setup: Setup, state: State[Phase], outcome: Outcome | None, rng: Rng) -> Draft | None:
+    """Widened draws of a fit to every call so far, with the ``outcome`` of the pending batch.
+
+    None if there is no emulator to ask, or if the run has better samples.
+    """
+    phase = state.phase
+    emulation = _emulation(phase)
+    chain = verdict.standing(phase).chain
     if chain and chain.ess is not None and chain.ess.min() >= _ENOUGH and not chain.failed_checks:
         return None
-    rows, fresh = _finished(setup, state, outcome, rng)
-    if isinstance(phase, Linear):
-        regression = phase.regression
-        if isinstance(phase, lin.Regressing) and fresh:
-            regression = learning.tested(setup, phase, fresh, rows)
-        return answer.approximated(setup, state, regression, rng)
-    held = phase.caller if isinstance(phase, Search) else None
-    emulation, frame = phase.emulation if isinstance(phase, Emulating) else held, state.frame
-    if not isinstance(emulation, e.Emulation):
+    if emulation is None:
         return None
-    if emulation.earlier and not (emulation.searched or held):
-        return emulation.earlier
-    if not (emulation.fit or emulation.rounds):
-        return None
-    if isinstance(phase, e.Learning) and fresh:
-        tests = fresh[rows < len(state.batch.points) - len(phase.shares)]
-        if len(tests) >= FEWEST:
-            error = accuracy.error(training.log_weights(setup, frame, emulation, tests))
-            emulation = replace(emulation, errors=[*emulation.errors, error])
-        emulation = training.tested(setup, frame, emulation, fresh)
-        emulation = replace(emulation, particles=tests[tests.alive] or emulation.particles)
-        emulation = training.remembering(setup, emulation, fresh)
+    rows, fresh = finished_calls(setup, state, outcome, rng)
+    is_stale = state.pending is None or emulation.fit is None or isinstance(phase, Search)
+    if isinstance(phase, e.Learning) and phase.requests and len(rows) >= FEWEST:
+        counted = replace(state, tally=replace(state.tally, calls=state.tally.calls + len(rows)))
+        emulation = loop.validated(
+            setup, counted, emulation, Evaluations(fresh, phase.requests[rows])
+        )
+        is_stale = True
     elif isinstance(phase, Search):
         emulation = replace(emulation, searched=False)
-        emulation = (
-            training.remembering(setup, emulation, phase.calls) if phase.calls else emulation
-        )
-    # A search's calls, or those of the round just absorbed, have not been learned from.
-    if fresh or state.pending is None or isinstance(phase, Search) or not emulation.fit:
-        frame, emulation = annealed(setup, frame, emulation, rng)
-    if isinstance(emulation, e.Abandoned):
-        return None
-    return widening.approximated(setup, frame, emulation, rng)
+        if phase.calls:
+            emulation = training.remembering(
+                setup, emulation, Evaluations.for_training(phase.calls)
+            )
+    frame = state.frame
+    if emulation.earlier:
+        emulation = emulation.earlier
+    elif is_stale:
+        frame, fitted = refitted(setup, frame, emulation, rng)
+        if isinstance(fitted, e.Abandoned):
+            return None
+        emulation = fitted
+    return Draft.of(setup, frame, emulation, sampler_of(setup, frame, emulation).widened(rng))
 
 
-def _finished(
+def finished_calls(
     setup: Setup, state: State[Phase], outcome: Outcome | None, rng: Rng
-) -> tuple[Array, Ensemble | None]:
-    """The rows of the pending batch that have been called, if they are enough."""
-    if outcome is None or outcome.finished.sum() < FEWEST:
-        return np.zeros(0, int), None
-    batch, outputs = state.batch, outcome.outputs[outcome.finished]
+) -> tuple[Array, Ensemble]:
+    """The rows of the pending batch that have been called, and those calls."""
+    if outcome is None or not outcome.finished.any():
+        return np.zeros(0, int), Ensemble(*np.zeros((6, 0)))
+    batch = state.batch
+    outputs = outcome.outputs[outcome.finished]
     rows = np.flatnonzero(batch.inside)[outcome.finished]
     log_likelihood, noise = setup.problem.score(batch.values[rows], outputs, rng)
     arrays = batch.points[rows], batch.values[rows], batch.log_prior[rows]

@@ -16,7 +16,8 @@ _MAX_BATCHES = 40
 _PENALIZED = 10  # times as many, for a model that answers everywhere and so is surely searching
 _HOPELESS_AFTER = 1000  # draws without a single survivor
 _ABSURD = -1e30  # a log-likelihood that can only be a penalty
-_SUSPICIOUS, _GAP = -999.0, 700.0  # a plateau so low may be one, as is any so far below the rest
+_SUSPICIOUS = -999.0
+_GAP = 700.0  # a plateau so low may be one, as is any so far below the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,9 @@ def _wanted(setup: Setup, phase: PriorDraws) -> int:
 
 
 def propose(setup: Setup, state: State[PriorDraws], rng: Rng) -> State[PriorDraws | Drawn]:
-    phase, n, found = state.phase, _size(setup, state.phase), len(state.phase.survivors or ())
+    phase = state.phase
+    n = _size(setup, state.phase)
+    found = len(state.phase.survivors or ())
     if phase.survivors and found >= _wanted(setup, phase):
         return state.entering(Drawn(phase.survivors, phase.emulated, phase.reused, phase.failed))
     limit = _MAX_BATCHES * (setup.batch_size if phase.emulated and not setup.linear else n)
@@ -72,11 +75,14 @@ def propose(setup: Setup, state: State[PriorDraws], rng: Rng) -> State[PriorDraw
 
 
 def absorb(setup: Setup, state: State[PriorDraws], evaluated: Ensemble) -> State[PriorDraws]:
-    phase, n, problem = state.phase, _size(setup, state.phase), setup.problem
+    phase = state.phase
+    n = _size(setup, state.phase)
+    problem = setup.problem
     penalty = _penalty(evaluated.log_likelihood) if phase.penalty is None else phase.penalty
     found = [evaluated[evaluated.log_likelihood > (-np.inf if penalty is None else penalty)]]
     survivors = Ensemble.concatenate([phase.survivors, *found] if phase.survivors else found)
-    finite, never = np.isfinite(evaluated.outputs[:, problem.columns]), phase.never_finite
+    finite = np.isfinite(evaluated.outputs[:, problem.columns])
+    never = phase.never_finite
     if finite.any():
         never = np.asarray(~finite.any(axis=0) & (True if never is None else never))
     state = replace(state, tally=replace(state.tally, drawn=state.tally.drawn + len(evaluated)))
@@ -108,8 +114,10 @@ def _penalty(log_likelihood: Array) -> float | None:
 
 
 def _make_do(setup: Setup, state: State[PriorDraws]) -> State[Drawn]:
-    phase, problem = state.phase, setup.problem
-    survivors, n = phase.survivors, _size(setup, phase)
+    phase = state.phase
+    problem = setup.problem
+    survivors = phase.survivors
+    n = _size(setup, phase)
     if phase.never_finite is not None and phase.never_finite.any():
         columns = problem.columns[phase.never_finite]
         raise ModelError(

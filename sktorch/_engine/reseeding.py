@@ -8,8 +8,9 @@ import numpy as np
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
-from sktorch._emulation import training
-from sktorch._emulation.phases import Abandoned, Accurate, Emulation, Learning, Lost
+from sktorch._emulation import fitting, training
+from sktorch._emulation.calls import Evaluations
+from sktorch._emulation.phases import Abandoned, Emulation, Learned, Learning, NeedsSearch
 from sktorch._numerics.mixture import Mixture, fit_mixture
 from sktorch._numerics.multivariate_t import fit_gaussian
 from sktorch._numerics.topography import RELEVANT, local_maxima
@@ -20,10 +21,12 @@ from sktorch._search.phases import Search, Searched
 from sktorch._tempering.phases import Annealed, Level, Transport
 from sktorch._types import Array, Rng
 
-_SHARE, _STEPS = 0.08, 8  # of the calls so far, for the first wave; and an ascent's usual steps
+_SHARE = 0.08
+_STEPS = 8  # of the calls so far, for the first wave; and an ascent's usual steps
 _OUTWEIGHED = 2.0  # nats; jumps would be slow to empty a region that is so much too full
 _UNCOVERED = 3.0  # nats by which the particles' own density falls short at a mode
-_ON_BOUND, _INSIDE = 7.5, 3.0  # in the standard normal coordinates
+_ON_BOUND = 7.5
+_INSIDE = 3.0  # in the standard normal coordinates
 _FEWEST_ASCENTS = 3  # two may then agree although one goes astray
 
 
@@ -32,7 +35,8 @@ def search_from_start(
 ) -> Search[Any]:
     """In place of the annealing. Draws of the prior climb too, in case the start is a poor one."""
     assert setup.start is not None
-    space, draws = setup.problem.space, begun.particles
+    space = setup.problem.space
+    draws = begun.particles
     given = space.points_of(
         np.where(np.isnan(setup.start), np.median(draws.values, axis=0), setup.start), state.frame
     )
@@ -47,15 +51,16 @@ def search_from_start(
     return stage.begin(setup, caller, np.vstack([given, tops]), state.spread, len(draws))
 
 
-def search_for_emulator(setup: Setup, lost: Lost, spread: Array) -> Search[Emulation]:
-    emulation = lost.emulation
+def search_for_emulator(setup: Setup, needed: NeedsSearch, spread: Array) -> Search[Emulation]:
+    emulation = needed.emulation
     calls = Ensemble.concatenate([batch.without_outputs() for batch in emulation.batches])
-    first, starts = emulation.batches[0], [lost.rivals]
-    if lost.anywhere or len(lost.rivals):  # the best call confirms the emulator's own summit
+    first = emulation.batches[0]
+    starts = [needed.rivals]
+    if needed.anywhere or len(needed.rivals):  # the best call confirms the emulator's own mode
         starts.append(
-            calls.points[local_maxima(calls.points, calls.log_density(1), 1 + lost.anywhere)]
+            calls.points[local_maxima(calls.points, calls.log_density(1), 1 + needed.anywhere)]
         )
-    if lost.anywhere:
+    if needed.anywhere:
         starts.append(
             first.points[local_maxima(first.points, first.log_density(1), _FEWEST_ASCENTS)]
         )
@@ -85,38 +90,39 @@ def search_from_best(setup: Setup, state: State[Any], caller: Emulation | Level)
 
 def reseeded_emulator(
     setup: Setup, frame: Frame, found: Searched[Emulation], rng: Rng
-) -> Learning | Accurate | Abandoned:
+) -> Learning | Learned | Abandoned:
     """It keeps all that it knew, and moves only if the search has found something new."""
-    emulation, modes = found.caller, found.modes
+    emulation = found.caller
+    modes = found.modes
     if found.endless:
         return Abandoned("The posterior has too many modes for the emulator")
     if _is_slight(setup, frame, found):  # calls there would only lure the emulator's draws
-        return Accurate(emulation)
+        return Learned(emulation)
     if found.calls:
-        emulation = training.remembering(setup, emulation, found.calls)
+        emulation = training.remembering(setup, emulation, Evaluations.for_training(found.calls))
     if not (modes and found.draws):
-        return Accurate(emulation) if np.isfinite(emulation.bias_bound) else Learning(emulation)
+        return Learned(emulation) if np.isfinite(emulation.bias_bound) else Learning(emulation)
     gaussian = Mixture(modes.weights, [replace(mode, dof=np.inf) for mode in modes.components])
     return Learning(
         replace(
-            training.remembering(setup, emulation, found.draws),
+            training.remembering(setup, emulation, Evaluations.for_training(found.draws)),
             population=gaussian.draw(len(emulation.population), rng),
             modes=modes,
             swaps=found.swaps,
             fit=emulation.fit if emulation.beta == 1 else None,  # a poor one is no place to start
-            errors=[],
-            misses=None,
-            overconfidence=1.0,
+            progress_start=len(emulation.validations),
+            errors=replace(emulation.errors, standardized=None, scale=1.0),
         )
     )
 
 
 def _is_slight(setup: Setup, frame: Frame, found: Searched[Emulation]) -> bool:
-    """Whether the only summit holds almost none of the mass, as the top of a funnel does."""
-    emulation, points = found.caller, found.caller.population
+    """Whether the only mode holds almost none of the mass, as the top of a funnel does."""
+    emulation = found.caller
+    points = found.caller.population
     if not (found.modes and len(found.modes.weights) == 1 and np.isfinite(emulation.bias_bound)):
         return False
-    density = training.emulated(setup, frame, emulation).log_density(points, 1.0)
+    density = fitting.posterior(setup, frame, emulation).log_density(points, 1.0)
     own = np.mean(density - fit_gaussian(points).log_density(points))
     return bool(found.log_mass < own - 2 * RELEVANT)  # for the errors of both estimates
 
@@ -128,17 +134,21 @@ def search_for_level(setup: Setup, level: Level, calls: int, spread: Array) -> S
     best = level.particles.points[np.argsort(-level.particles.log_density(1))[:2]]
     if level.modes:  # from a search for the emulator
         best = np.vstack([best, *(mode.mean for mode in level.modes.components)])
-    caller, wave = replace(level, starts=None), max(wave, len(best))
+    caller = replace(level, starts=None)
+    wave = max(wave, len(best))
     return stage.begin(
         setup, caller, np.vstack([best, points])[:wave], spread, len(level.particles)
     )
 
 
 def reseeded_level(found: Searched[Level], rng: Rng) -> Annealed | Transport:
-    level, modes, draws = found.caller, found.modes, found.draws
+    level = found.caller
+    modes = found.modes
+    draws = found.draws
     if modes is None or draws is None or not draws.alive.any():
         return Annealed(level) if level.beta else Transport(level)
-    particles, fitted = level.particles, fit_mixture(np.stack(level.visited))
+    particles = level.particles
+    fitted = fit_mixture(np.stack(level.visited))
     if not level.beta or found.log_mass > _log_mass(particles, fitted) + _OUTWEIGHED:
         draws = draws[draws.alive]
         log_weights = draws.log_density(1) - modes.flattened().log_density(draws.points)

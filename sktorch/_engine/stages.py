@@ -1,8 +1,8 @@
 """Every stage, and every transition between them. ``docs/architecture.rst`` draws this file.
 
 A stage proposes a batch and absorbs its outputs. It never calls the model, touches a file or
-prints, and it never names its successor: it ends with an event, and ``following`` decides. Each
-``match`` ends in ``assert_never``, so mypy rejects a phase or event that has no place.
+prints. Where it hands over to another kind of stage, it ends with an event, and ``following``
+decides. Each ``match`` ends in ``assert_never``, so mypy rejects a phase that has no place.
 """
 
 from dataclasses import replace
@@ -11,20 +11,9 @@ from typing import assert_never
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
-from sktorch._emulation import (
-    delayed_acceptance,
-    fallback,
-    guide,
-    learning,
-    reuse,
-    sampling,
-    training,
-    weighing,
-)
+from sktorch._emulation import exact, fallback, loop, reuse, sampling, surrogate_proposal, training
 from sktorch._emulation import phases as e
-from sktorch._emulation.linear import answer, correction
-from sktorch._emulation.linear import learning as regressing
-from sktorch._emulation.linear import phases as lin
+from sktorch._emulation.calls import Evaluations
 from sktorch._engine import prior_draws, reseeding
 from sktorch._engine.prior_draws import Drawn, PriorDraws
 from sktorch._search import phases as s
@@ -33,42 +22,20 @@ from sktorch._tempering import mutation, posterior, randomness, starts, transpor
 from sktorch._tempering import phases as t
 from sktorch._types import Rng
 
-Tempering = (
-    t.Transport
-    | t.KalmanStep
-    | t.Mutation
-    | t.Annealed
-    | t.Posterior
-    | t.Uncorrected
-    | t.RandomnessTest
-)
-Emulating = (
-    e.Learning
-    | e.Freezing
-    | e.Sampling
-    | e.Weighing
-    | e.DelayedAcceptance
-    | e.Approximate
-    | e.Handover
-)
-Linear = lin.Regressing | lin.Concluded | lin.Correcting
-Phase = PriorDraws | e.Recheck | s.Search | Tempering | Emulating | Linear
+Tempering = t.Transport | t.KalmanStep | t.Mutation | t.Annealed | t.Posterior | t.RandomnessTest
+Emulating = e.Learning | e.Sampling | e.ExactChain | e.Answered | e.Handover
+Phase = PriorDraws | e.Recheck | s.Search | Tempering | Emulating
 Event = (
     Drawn
     | e.Rechecked
     | s.Searched
     | t.Transported
     | t.Mutated
-    | e.Lost
-    | e.Sampled
-    | e.Unweighable
-    | e.Accurate
-    | e.Rejected
+    | e.NeedsSearch
+    | e.Learned
     | e.Stalled
     | e.Abandoned
     | e.HandedOver
-    | lin.Learned
-    | lin.Outgrown
 )
 
 _HANDOVER_STEP_SIZE = 0.5  # the emulator's draws are only near the target, so start with care
@@ -79,12 +46,8 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
     """The phase that an event leads to."""
     then: Phase | Event
     match event := state.phase:
-        case e.Rechecked(calls, covering=True) if setup.linear:
-            state, then = state.opening("prior", 0.0), regressing.begin(setup, [calls])
-        case Drawn(particles, True, reused) if setup.linear:
-            then = regressing.begin(setup, [particles, reused] if reused else [particles])
         case e.Rechecked(calls, covering=True) if setup.start is None:
-            then = e.Learning(training.untrained(setup, state.frame, [calls], rng))
+            then = e.Learning(training.untrained(setup, state.frame, [calls], None, rng))
             state = state.opening("prior", 0.0)
         case e.Rechecked(calls):
             then = PriorDraws(emulated=True, reused=calls)
@@ -92,11 +55,8 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
             begun: e.Emulation | t.Level
             if emulated:
                 batches = [particles, reused] if reused else [particles]
-                begun = replace(
-                    training.untrained(setup, state.frame, batches, rng),
-                    particles=particles,
-                    failed=failed,
-                )
+                begun = training.untrained(setup, state.frame, batches, failed, rng)
+                begun = begun if setup.linear else replace(begun, particles=particles)
             else:
                 begun = t.Level(
                     particles, 0.0, [particles.points], starts=starts.first(setup, particles)
@@ -108,29 +68,19 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
         case t.Transported(level, proposals) if setup.kernel is not None:
             then = t.Mutation(level, proposals)
         case t.Transported(level):
-            then = t.Transport(level) if level.beta < 1 else t.Uncorrected(level)
+            then = t.Transport(level) if level.beta < 1 else t.Annealed(level, is_corrected=False)
         case t.Mutated(level):
             then = t.Transport(level) if level.beta < 1 or level.lagging else t.Annealed(level)
-        case e.Accurate(emulation) if emulation.bias_bound < state.tolerance:
-            then = sampling.begin(emulation)
-        case e.Accurate(emulation):
-            then = e.Freezing(emulation)
-        case e.Sampled(drawn) as sampled if drawn.emulation.bias_bound < state.tolerance:
-            then = sampling.approximate(setup, state.entering(sampled), rng)
-        case e.Sampled(drawn):
-            then = e.Weighing(drawn)
-        case e.Unweighable() as poor:
-            then = delayed_acceptance.begin(setup, state.entering(poor), rng)
-        case e.Lost() as lost:
-            then = reseeding.search_for_emulator(setup, lost, state.spread)
+        case e.Learned(emulation):
+            return sampling.begin(setup, state, emulation)
+        case e.NeedsSearch() as needed:
+            then = reseeding.search_for_emulator(setup, needed, state.spread)
         case s.Searched(e.Emulation()) as found:
             then = reseeding.reseeded_emulator(setup, state.frame, found, rng)
         case s.Searched() as found:
             then = reseeding.reseeded_level(found, rng)
             state = replace(state, unresolved=found.endless and isinstance(then, t.Transport))
             state = state.noting(_COVERED if found.endless and not state.unresolved else None)
-        case e.Rejected(emulation):
-            then = delayed_acceptance.unfrozen(emulation)
         case e.Stalled(emulation):
             then = e.Handover(emulation)
         case e.HandedOver(particles, beta, learned, modes):
@@ -139,19 +89,8 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
             then = t.Mutation(level, t.Proposals(learned))
         case e.Abandoned(reason):
             note = f"{reason}, so the ordinary kernel annealed from the prior instead."
-            state, then = state.noting(note + fallback.advice(setup)), PriorDraws(emulated=False)
-        case lin.Outgrown(regression):
-            emulation = regressing.handed_on(setup, state.frame, regression, rng)
-            earlier = answer.approximated(setup, state, regression, rng)
-            then = e.Learning(
-                replace(emulation, earlier=None if earlier.failed_checks else earlier)
-            )
-        case lin.Learned(regression) if state.tolerance or correction.is_beyond(setup):
-            state = state.noting(None if state.tolerance else correction.BEYOND)
-            state = replace(state, approximation=answer.approximated(setup, state, regression, rng))
-            then = lin.Concluded(regression, state.n_effective, state.tolerance)
-        case lin.Learned() as linearized:
-            return correction.begin(setup, state.entering(linearized), rng)
+            state = state.noting(note + fallback.advice(setup))
+            then = PriorDraws(emulated=False)
         case _:
             return state.entering(event)
     return following(setup, state.entering(then), rng)
@@ -181,30 +120,20 @@ def propose(setup: Setup, state: State[Phase], rng: Rng) -> State[Phase | Event]
         case t.Annealed():
             return posterior.begin(setup, state.entering(phase))
         case t.Posterior():
-            return posterior.propose(setup, state.entering(phase), guide, rng)
-        case e.DelayedAcceptance() | e.Approximate() | e.Handover() if not phase.emulation.fit:
-            return state.entering(e.Learning(phase.emulation))  # as an older format leaves it
+            return posterior.propose(setup, state.entering(phase), surrogate_proposal, rng)
+        case e.Sampling() | e.ExactChain() | e.Answered() | e.Handover() if _lacks_fit(phase):
+            return state.entering(e.Learning(phase.emulation))
         case e.Learning():
-            return learning.propose(setup, state.entering(phase), rng)
-        case e.Freezing():
-            return sampling.freeze(setup, state.entering(phase), rng)
-        case e.DelayedAcceptance():
-            return delayed_acceptance.propose(setup, state.entering(phase), rng)
-        case e.Approximate():
-            return state.entering(sampling.reopened(state.entering(phase)))
+            return loop.propose(setup, state.entering(phase), rng)
         case e.Sampling():
-            return sampling.advance(setup, state.entering(phase), rng)
-        case e.Weighing():
-            return weighing.propose(setup, state.entering(phase), rng)
+            return sampling.propose(setup, state.entering(phase), rng)
+        case e.ExactChain():
+            return exact.propose_step(setup, state.entering(phase), rng)
+        case e.Answered():
+            return state.entering(sampling.reopened(setup, state.entering(phase), rng))
         case e.Handover():
             return fallback.propose(setup, state.entering(phase), rng)
-        case lin.Regressing():
-            return regressing.propose(setup, state.entering(phase), rng)
-        case lin.Concluded(regression):
-            return state.entering(lin.Regressing(regression))
-        case lin.Correcting():
-            return correction.propose(setup, state.entering(phase), rng)
-        case t.KalmanStep() | t.RandomnessTest() | t.Uncorrected():
+        case t.KalmanStep() | t.RandomnessTest():
             raise AssertionError(f"{type(phase).__name__} has nothing to propose.")
         case _:
             assert_never(phase)
@@ -227,36 +156,32 @@ def absorb(setup: Setup, state: State[Phase], batch: Ensemble, rng: Rng) -> Stat
             return posterior.absorb(setup, state.entering(phase), batch, rng)
         case t.RandomnessTest():
             return randomness.absorb(state.entering(phase), batch)
-        case e.Learning() | e.DelayedAcceptance() if not phase.emulation.fit:
-            return state.entering(e.Learning(training.remembering(setup, phase.emulation, batch)))
+        case e.Learning() | e.Sampling() | e.ExactChain() if _lacks_fit(phase):
+            calls = Evaluations.for_training(batch)
+            return state.entering(e.Learning(training.remembering(setup, phase.emulation, calls)))
         case e.Learning():
-            return learning.absorb(setup, state.entering(phase), batch, rng)
-        case e.Weighing():
-            return weighing.absorb(setup, state.entering(phase), batch, rng)
-        case e.DelayedAcceptance():
-            return delayed_acceptance.absorb(setup, state.entering(phase), batch, rng)
+            return loop.absorb(setup, state.entering(phase), batch, rng)
+        case e.Sampling():
+            return exact.absorb_draws(setup, state.entering(phase), batch, rng)
+        case e.ExactChain():
+            return exact.absorb_step(setup, state.entering(phase), batch, rng)
         case e.Handover():
             return fallback.absorb(setup, state.entering(phase), batch, rng)
-        case lin.Regressing():
-            return regressing.absorb(setup, state.entering(phase), batch)
-        case lin.Correcting():
-            return correction.absorb(setup, state.entering(phase), batch, rng)
-        case (
-            lin.Concluded()
-            | t.Transport()
-            | t.Annealed()
-            | t.Uncorrected()
-            | e.Freezing()
-            | e.Sampling()
-            | e.Approximate()
-        ):
+        case t.Transport() | t.Annealed() | e.Answered():
             raise AssertionError(f"{type(phase).__name__} has no pending batch.")
         case _:
             assert_never(phase)
+
+
+def _lacks_fit(phase: Emulating) -> bool:
+    """Whether it needs one that an older format did not keep, so that it must learn again."""
+    return phase.emulation.fit is None and not (isinstance(phase, e.ExactChain) and phase.kernel)
 
 
 def trains_next(phase: Phase) -> bool:
     """Whether the next proposal may take long."""
     if isinstance(phase, t.Posterior):
         return posterior.opens_window(phase) or phase.surrogate is not None
-    return not isinstance(phase, PriorDraws | t.Mutation | s.Search | e.Sampling | lin.Correcting)
+    if isinstance(phase, e.Sampling):
+        return phase.chains is None
+    return not isinstance(phase, PriorDraws | t.Mutation | s.Search | e.ExactChain)

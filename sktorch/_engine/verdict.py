@@ -1,11 +1,12 @@
-"""Where a run stands: what it can show, whether it is finished, and why to doubt it."""
+"""Where a run stands: what it can show, whether it is finished, and which checks it fails."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sktorch._core.calls import Calls
+from sktorch._core.answer import Answer
+from sktorch._core.calls import PENDING, Calls, Round
 from sktorch._core.description import Description
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.outcome import Outcome
@@ -14,21 +15,25 @@ from sktorch._core.state import State, Tally
 from sktorch._diagnostics import checks, evidence
 from sktorch._diagnostics.chain import Chain
 from sktorch._diagnostics.predictive import misfit_notes, unreached_data
-from sktorch._emulation.linear.learning import beta_of
-from sktorch._emulation.linear.phases import Concluded, Correcting
-from sktorch._emulation.phases import Approximate, DelayedAcceptance, Emulation, Recheck, Weighing
+from sktorch._emulation.phases import Answered, Emulation, ExactChain, Recheck, Sampling
 from sktorch._engine.prior_draws import PriorDraws
-from sktorch._engine.stages import Linear, Phase, Tempering
+from sktorch._engine.stages import Phase, Tempering
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._search.phases import Search
-from sktorch._tempering.phases import Annealed, Level, Posterior, RandomnessTest, Uncorrected
+from sktorch._tempering.phases import Annealed, Level, Posterior, RandomnessTest
 from sktorch._types import Array
 
 _TOO_MANY_MODES = (
     "The search kept finding new modes, so some are probably missing. Narrow the prior, or widen "
     "the search with Sampler(search=...)."
 )
-_WIDENED = "The emulator's miss is counted as noise, so intervals err on the wide side."
+_UNCORRECTED = (
+    "With kernel=None nothing corrects the ensemble, so it only approximates the posterior."
+)
+_APPROXIMATE = (
+    "The emulator's error is counted as noise. The intervals hold about as often as they claim, "
+    "and only if the model is right."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,52 +41,63 @@ class Standing:
     """What all phases have in common."""
 
     beta: float
-    particles: Ensemble | None
-    chain: Chain | None
+    particles: Ensemble | None  #: real calls of the model
+    chain: Chain | None  #: of draws at the posterior
 
     @property
     def draws(self) -> list[Ensemble]:
+        """The best samples that there are."""
         own = [self.particles] if self.particles else []
         return self.chain.draws if self.chain and self.chain.draws else own
 
 
 def standing(phase: Phase) -> Standing:
-    if isinstance(phase, PriorDraws):
-        return Standing(0.0, phase.survivors, None)
-    if isinstance(phase, Recheck):
-        return Standing(0.0, None, None)
-    if isinstance(phase, Search):
-        return Standing(phase.caller.beta, phase.caller.particles, None)
-    if isinstance(phase, Correcting) and phase.particles:
-        return Standing(1.0, phase.particles, phase.chain)
-    if isinstance(phase, Linear):
-        return Standing(beta_of(phase.regression), phase.regression.particles, None)
-    if isinstance(phase, RandomnessTest):
-        return standing(phase.interrupted)
-    chain = (
-        phase.chain
-        if isinstance(phase, Posterior | Weighing | DelayedAcceptance | Approximate)
-        else None
-    )
-    return Standing(held(phase).beta, held(phase).particles, chain)
+    """That of any phase. An answer whose bias is bounded counts as a chain."""
+    match phase:
+        case PriorDraws():
+            return Standing(0.0, phase.survivors, None)
+        case Recheck():
+            return Standing(0.0, None, None)
+        case Search():
+            return Standing(phase.caller.beta, phase.caller.particles, None)
+        case RandomnessTest():
+            return standing(phase.interrupted)
+        case (
+            Posterior(chain=chain) | ExactChain(chain=chain) | Sampling(resampled=Chain() as chain)
+        ):
+            return Standing(1.0, held(phase).particles, chain)
+        case Answered(emulation, Answer() as answer) if np.isfinite(answer.bias_bound):
+            chain = Chain(np.zeros(0, int), draws=answer.draws, ess=answer.ess)
+            return Standing(1.0, emulation.particles, chain)
+    return Standing(held(phase).beta, held(phase).particles, None)
 
 
-def doubts(state: State[Phase], names: Sequence[str] = ()) -> list[str]:
-    """Every reason not to call the run converged."""
+def held(phase: Phase) -> Level | Emulation:
+    """What a phase of the tempering or of the emulator carries from round to round."""
+    assert not isinstance(phase, PriorDraws | Recheck | Search)
+    return phase.level if isinstance(phase, Tempering) else phase.emulation
+
+
+def answer_of(state: State[Phase]) -> Answer | None:
+    """The emulator's own samples, if they are what the run has to show."""
+    own = state.phase.answer if isinstance(state.phase, Answered) else None
+    answer = state.answer or own
+    return answer if answer and answer.draws else None
+
+
+def failed_checks(state: State[Phase], names: Sequence[str] = ()) -> list[str]:
+    """Every reason not to call the run converged, apart from what its misfit shows."""
     now = standing(state.phase)
     if state.halted:
         return [state.halted]
-    if isinstance(state.phase, Uncorrected):
-        return [
-            "With kernel=None nothing corrects the ensemble, so it only approximates the posterior."
-        ]
-    if isinstance(state.phase, Approximate) and state.phase.bias_bound > state.tolerance:
-        return ["The samples are the emulator's own, and not as close as was asked. Run on."]
+    if isinstance(state.phase, Annealed) and not state.phase.is_corrected:
+        return [_UNCORRECTED]
+    answer = answer_of(state)
+    if answer and not answer.bias_bound < state.tolerance:
+        return answer.failed_checks or [_APPROXIMATE]
     if now.chain is not None:
-        return (
-            checks.failed(now.chain, state.n_effective, names)
-            + [_TOO_MANY_MODES] * state.unresolved
-        )
+        unresolved = [_TOO_MANY_MODES] * state.unresolved
+        return checks.failed(now.chain, state.n_effective, names) + unresolved
     if isinstance(state.phase, Annealed) and not state.n_effective:
         return ["With n_effective=0 the final ensemble is not checked. Raise it for a verdict."]
     if now.beta == 1:
@@ -94,17 +110,20 @@ def doubts(state: State[Phase], names: Sequence[str] = ()) -> list[str]:
 
 @own_arithmetic
 def finished(state: State[Phase]) -> bool:
-    if state.halted or isinstance(state.phase, Uncorrected):
+    """Whether more work toward the user's present goal would gain nothing."""
+    phase = state.phase
+    if state.waiting:
+        return False
+    if state.halted or (isinstance(phase, Annealed) and not phase.is_corrected):
         return True
-    if isinstance(state.phase, Annealed | Posterior) and not state.n_effective:
+    if isinstance(phase, Annealed | Posterior) and not state.n_effective:
         return True
-    if isinstance(phase := state.phase, Concluded):
-        return (phase.n_effective, phase.tolerance) == (state.n_effective, state.tolerance)
     if is_left_behind(state):
         return False
-    if isinstance(state.phase, Approximate):
-        return doubts(state) in ([], [_TOO_MANY_MODES])
-    chain = standing(state.phase).chain
+    if isinstance(phase, Answered):
+        is_final = phase.final_for == [state.n_effective, state.tolerance]
+        return phase.answer is not None and (is_final or not failed_checks(state))
+    chain = standing(phase).chain
     if chain is None or checks.out_of_patience(chain, state.n_effective):
         return chain is not None
     if checks.failed(chain, state.n_effective):
@@ -121,101 +140,97 @@ def is_left_behind(state: State[Phase]) -> bool:
     return bool(checks.left_behind(chain, state.best_log_likelihood))
 
 
-def held(phase: Phase) -> Level | Emulation:
-    assert not isinstance(phase, PriorDraws | Recheck | Search | Linear)
-    return phase.level if isinstance(phase, Tempering) else phase.emulation
+def calls_toward_goal(state: State[Phase], outcome: Outcome | None) -> int:
+    """Those of the run's own rounds. ``outcome`` is that of the pending batch."""
+    own = state.waiting.outcome if state.waiting else outcome
+    return state.tally.calls + (own.n_calls if own else 0)
 
 
 def calls_made(state: State[Phase], outcome: Outcome | None) -> int:
-    tally = state.tally
-    return tally.calls + tally.repeats + tally.trials + (outcome.n_calls if outcome else 0)
+    """Every call of the model, for whatever purpose."""
+    aside = state.tally.aside + (outcome.n_calls if outcome and state.waiting else 0)
+    return calls_toward_goal(state, outcome) + aside + state.tally.repeats
 
 
 def make_record(description: Description, state: State[Phase], outcome: Outcome | None) -> Record:
-    """``outcome`` holds any calls already made for the pending batch."""
-    tally, now = replace(state.tally, calls=calls_made(state, outcome)), standing(state.phase)
-    chain, draws = now.chain, now.draws
+    """All that a result holds. ``outcome`` has any calls already made for the pending batch."""
+    now = standing(state.phase)
+    answer = answer_of(state)
+    chain = None if state.answer and answer else now.chain
+    tally = replace(state.tally, calls=calls_made(state, outcome))
+    draws = answer.draws if answer else now.draws
     estimate = evidence.log_evidence(chain) if chain and not state.halted else (np.nan, np.nan)
-    approximate = state.phase if isinstance(state.phase, Approximate) else None
-    if approximate:
-        estimate = approximate.log_evidence, approximate.log_evidence_error
-    elif isinstance(state.phase, Correcting) and chain and chain.ess is not None:
-        estimate = state.phase.regression.log_evidence, state.phase.regression.log_evidence_error
-    # Particles that are still on their way say nothing of the model.
-    misfit, missed = list[str](), list[str]()
-    if chain and chain.draws:
-        misfit = misfit_notes(description, draws[-1])
-        missed = unreached_data(description, draws[-1], state.spread) if misfit else []
-        missed += checks.left_behind(chain, state.best_log_likelihood)
-    missed += checks.unsettled_evidence(estimate[1])
-    owners = (
-        np.arange(len(description.bounds)) if description.owners is None else description.owners
-    )
-    calls = state.calls
-    if calls and outcome is not None and outcome.finished.any():
-        values = state.batch.values[state.batch.inside]
-        calls = [*calls, Calls(values[outcome.finished], outcome.outputs[outcome.finished])]
-    record = Record(
+    estimate = (answer.log_evidence, answer.log_evidence_error) if answer else estimate
+    misfit, also_failed = _fit_checks(description, state, chain, answer)
+    also_failed += checks.unsettled_evidence(estimate[1])
+    dim = len(description.bounds)
+    owners = np.arange(dim) if description.owners is None else description.owners
+    log_prior = np.concatenate([d.log_prior for d in draws]) if answer else state.log_prior
+    bias_bound = answer.bias_bound if answer else 0.0
+    return Record(
         description=description,
         draws=draws,
-        ess=_by_parameter(description, owners, chain),
+        ess=_by_parameter(dim, owners, answer.ess if answer else chain.ess if chain else None),
         log_evidence=estimate[0],
         log_evidence_error=float(np.hypot(estimate[1], description.log_mass_error)),
-        beta=now.beta,
-        failed_checks=doubts(state, np.array(description.labels)[owners].tolist()) + missed,
-        notes=[*state.notes, *_failure_notes(tally), *misfit],
+        beta=1.0 if answer else now.beta,
+        failed_checks=failed_checks(state, np.array(description.labels)[owners].tolist())
+        + also_failed,
+        notes=[*state.notes, *_failure_notes(tally), *(answer.notes if answer else ()), *misfit],
         history=state.history,
         tally=tally,
-        calls=calls,
-        ledger=state.ledger,
+        log=_whole_log(state, outcome),
         best=state.best,
-        log_prior=state.log_prior,
-        exact=approximate is None,
-        bias_bound=approximate.bias_bound if approximate else 0.0,
-    )
-    return _approximated(record, state, owners) if state.approximation else record
-
-
-def _approximated(record: Record, state: State[Phase], owners: Array) -> Record:
-    """With the emulator's answer in place of the particles."""
-    answer, description = state.approximation, record.description
-    assert answer is not None
-    if not answer.draws:
-        return record
-    enough = answer.ess.min() >= state.n_effective and not answer.failed_checks
-    converged = (
-        isinstance(state.phase, Concluded) and answer.bias_bound < state.tolerance and enough
-    )
-    ess = np.full(len(description.bounds), answer.ess.min())
-    if len(owners) == len(answer.ess):
-        ess[owners] = answer.ess
-    draws = Ensemble.concatenate([replace(one, values=one.points) for one in answer.draws])
-    misfit = [] if answer.failed_checks else misfit_notes(description, draws, 1 + answer.miss**2)
-    return replace(
-        record,
-        draws=answer.draws,
-        ess=ess,
-        log_evidence=answer.log_evidence,
-        log_evidence_error=float(np.hypot(answer.log_evidence_error, description.log_mass_error)),
-        beta=1.0,
-        failed_checks=[] if converged else answer.failed_checks or [_WIDENED],
-        notes=[*state.notes, *_failure_notes(record.tally), *answer.notes, *misfit],
-        log_prior=draws.log_prior,
-        exact=False,
-        bias_bound=answer.bias_bound if converged else np.inf,
-        approximation=answer,
+        log_prior=None if log_prior is None or np.isnan(log_prior).all() else log_prior,
+        exact=answer is None,
+        bias_bound=bias_bound,
+        answer=answer and replace(answer, failed_checks=answer.failed_checks + also_failed),
     )
 
 
-def _by_parameter(description: Description, owners: Array, chain: Chain | None) -> Array:
-    """Effective sizes. A parameter without a coordinate of its own gets the smallest."""
-    ess = np.full(len(description.bounds), np.nan)
-    if chain is not None and chain.ess is not None:
-        ess[:], ess[owners] = chain.ess.min(), chain.ess
+def _fit_checks(
+    description: Description, state: State[Phase], chain: Chain | None, answer: Answer | None
+) -> tuple[list[str], list[str]]:
+    """Notes on how the samples fit the data, and the checks that they fail by that."""
+    if answer is not None and not answer.failed_checks:
+        samples = Ensemble.concatenate([replace(one, values=one.points) for one in answer.draws])
+        # The error widens the samples, and at real calls it adds to their residuals as well.
+        notes = misfit_notes(description, samples, 1 + (1 + bool(answer.n_called)) * answer.rmse**2)
+    elif chain and chain.draws:
+        samples = chain.draws[-1]
+        notes = misfit_notes(description, samples)
+    else:  # particles that are still on their way say nothing of the model
+        return [], []
+    if chain is None:
+        return notes, []
+    unreached = unreached_data(description, samples, state.spread) if notes else []
+    return notes, unreached + checks.left_behind(chain, state.best_log_likelihood)
+
+
+def _whole_log(state: State[Phase], outcome: Outcome | None) -> list[Round]:
+    """With the finished calls of any unfinished round, if the run keeps outputs."""
+    batches = [(state.pending, outcome)]
+    batches += [(state.waiting.batch, state.waiting.outcome)] if state.waiting else []
+    log = list(state.log)
+    for batch, made in batches if any(one.outputs is not None for one in log) else ():
+        if batch and made and made.finished.any():
+            calls = Calls(batch.values[batch.inside][made.finished], made.outputs[made.finished])
+            log.append(Round.of(calls, PENDING))
+    return log
+
+
+def _by_parameter(dim: int, owners: Array, by_coordinate: Array | None) -> Array:
+    """Effective sizes (dim,). A parameter without a coordinate of its own gets the smallest."""
+    if by_coordinate is None:
+        return np.full(dim, np.nan)
+    ess = np.full(dim, by_coordinate.min())
+    if len(owners) == len(by_coordinate):
+        ess[owners] = by_coordinate
     return ess
 
 
 def _failure_notes(tally: Tally) -> list[str]:
+    """One that counts the failed calls by cause, if there are any."""
     if not tally.failures:
         return []
     causes = ", ".join(f"{count} {cause}" for cause, count in tally.failures.items())

@@ -94,9 +94,9 @@ def _verdict(record: Record) -> str:
     if record.failed_checks:
         advice = "Do not rely on the numbers below. If the run is unfinished, run it again."
     if record.verdict == "approximate":
-        advice = "These are not yet samples of the posterior itself, but of a wider one."
-    if record.failed_checks and record.approximation:
-        caveats += [f"{line}." for line in summary.miss(record)]
+        advice = "These are not yet samples of the posterior itself, but of an approximation."
+    if record.failed_checks and record.answer:
+        caveats += [f"{line}." for line in summary.emulator_error(record)]
     elif not record.exact:
         caveats.append(
             f"The samples are the emulator's own: it biases no mean by more than "

@@ -62,8 +62,8 @@ def cost(record: Record) -> list[str]:
     times = [f"{k} {tally.seconds.get(k, 0):.1f} s" for k in ("model", "training", "other")]
     if np.isfinite(record.log_evidence):
         evidence = f"{record.log_evidence:.2f} +/- {record.log_evidence_error:.2g}"
-    elif record.approximation:
-        evidence = "no valid estimate, as the emulator's miss is too large to weigh its draws"
+    elif record.answer:
+        evidence = "no valid estimate, as the emulator's error is too large to weigh its draws"
     elif np.isfinite(record.ess).all():
         evidence = "no valid estimate, as no fitted density overlaps the posterior well enough"
     else:
@@ -78,47 +78,45 @@ def cost(record: Record) -> list[str]:
     ]
 
 
-def miss(record: Record) -> list[str]:
+def emulator_error(record: Record) -> list[str]:
     """How far an approximate answer is from the posterior, and what would bring it nearer."""
-    answer = record.approximation
-    if answer is None or not np.isfinite(answer.miss):
+    answer = record.answer
+    if answer is None or not np.isfinite(answer.rmse):
         return []
     unit = "in the log-likelihood" if record.description.data is None else "times the noise"
-    advice = "More calls would help: the miss is still falling"
+    advice = "More calls would help: the error is still falling"
     if not answer.improving:
         advice = "More calls would not lessen it; for exact samples, run on without a tolerance"
-    lines = [f"Emulator: it misses fresh calls by {answer.miss:.2g} {unit}", advice]
+    lines = [f"Emulator: its error at fresh calls is {answer.rmse:.2g} {unit}", advice]
     return lines[: 1 + bool(record.failed_checks)]
 
 
 def _emulator(record: Record) -> list[str]:
-    if record.approximation:
-        bound = f"It biases no mean by more than {record.bias_bound:.2g} standard deviations"
-        return miss(record) + [bound] * (not record.failed_checks)
-    if record.history and "step_size" in (last := record.history[-1]) and last["stage"] == "exact":
-        calls = record.tally.calls - record.history[-2]["n_calls"]
-        return [f"Exact stage: {calls:,} of those calls, with acceptance {last['acceptance']:.0%}"]
+    if record.answer and not np.isfinite(record.bias_bound):
+        return emulator_error(record)
     rows = [row for row in record.history if "emulator_error" in row]
-    if not rows:
-        return []
-    line = f"Emulator: error {rows[-1]['emulator_error']:.2g} in the log density"
+    line = f"Emulator: error {rows[-1]['emulator_error']:.2g} in the log density" if rows else ""
     if not record.exact:
         return [
-            f"{line}; it biases no mean by more than {record.bias_bound:.2g} standard deviations",
+            f"{line or 'Emulator: linear'}; it biases no mean by more than "
+            f"{record.bias_bound:.2g} standard deviations",
             "These are the emulator's own samples, with its predictions and derived quantities",
         ]
-    if "acceptance" in rows[-1]:
-        return [f"{line}, exact acceptance {rows[-1]['acceptance']:.0%}"]
-    return [f"{line} at beta = {rows[-1]['beta']:.3g}, with no exact stage"]
+    last = record.history[-1] if record.history else {}
+    if last.get("stage") == "exact" and "acceptance" in last:
+        calls = last["n_calls"] - record.history[-2]["n_calls"]
+        stage = f"Exact stage: {calls:,} of those calls, exact acceptance {last['acceptance']:.0%}"
+        return [line] * ("emulator_error" in last) + [stage]
+    return [f"{line} at beta = {rows[-1]['beta']:.3g}, with no exact stage"] if rows else []
 
 
 def unlearned(record: Record) -> list[str]:
     if record.exact or not len(record.samples):
         return []
     description = record.description
-    gaps = np.flatnonzero(np.isnan(record.predictions[0]))
+    gaps = np.flatnonzero(np.isnan(record.predictions[-1]))
     names = [datum_name(description.data_sets, k) for k in gaps.tolist()]
-    values = np.hstack([[], *(np.ravel(array[0]) for array in record.derived.values())])
+    values = np.hstack([[], *(np.ravel(array[-1]) for array in record.derived.values())])
     names += np.array(layout.labels(description.derived), str)[np.isnan(values)].tolist()
     return [f"The emulator could not learn these, which are NaN: {listed(np.array(names))}"] * bool(
         names
@@ -163,18 +161,15 @@ def findings(record: Record) -> list[str]:
         lines.append(
             f"Misfit{f' of {name}' if name else ''}: chi-squared {chi_squared:.4g} for {m:,} data"
         )
-    if record.approximation and record.ledger and lines and "chi-squared" in lines[-1]:
-        made = record.ledger[-1].misfit
-        if np.isfinite(made).any() and not record.description.replicates:
-            typical = np.median(made[np.isfinite(made)])
-            lines.append(
-                f"That is by the emulator; the latest round's calls had {typical:.4g} in all"
-            )
+    answer = record.answer
+    if answer and not np.isfinite(answer.bias_bound) and lines and "chi-squared" in lines[-1]:
+        called = f"That and the forecasts rest on the model's calls at {answer.n_called} samples"
+        lines.append(called if answer.n_called else "That is by the emulator, not by the model")
     return lines
 
 
 def _influence(record: Record) -> list[str]:
-    shares = record.approximation.influence if record.approximation else {}
+    shares = record.answer.influence if record.answer else {}
     ranked = sorted(shares, key=lambda name: -shares[name])
     named = [f"{name} {shares[name]:.0%}" for name in ranked[:_LISTED] if shares[name] > 0.02]
     return [f"The data respond to: {', '.join(named)}"] * (len(shares) > 1)

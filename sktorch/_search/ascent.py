@@ -74,7 +74,8 @@ class Objective:
         return self._stepping(ascent, _SHORT * length)
 
     def _stepping(self, ascent: Ascent, radius: float) -> Ascent:
-        (point, log_density), peak = self._outlook(ascent, min(radius, 2)), ascent.peak
+        point, log_density = self._outlook(ascent, min(radius, 2))
+        peak = ascent.peak
         hope = log_density - ascent.log_density
         if (
             hope < _SETTLED**2
@@ -101,8 +102,11 @@ class Objective:
         return point, max(log_density, ascent.log_density)
 
     def _measured(self, ascent: Ascent, calls: Ensemble) -> Ascent:
-        point, nudges, inert = calls.points[0], ascent.nudges, self.inert
-        values, steps_only = calls.log_density(1), self.problem.space.discrete
+        point = calls.points[0]
+        nudges = ascent.nudges
+        inert = self.inert
+        values = calls.log_density(1)
+        steps_only = self.problem.space.discrete
         if self.problem.data is not None:
             slopes = np.zeros((len(point), calls.outputs.shape[1]))
             slopes[~inert] = (calls.outputs[1:] - calls.outputs[0]) / nudges[~inert, None]
@@ -119,7 +123,8 @@ class Objective:
 
     def _profiled(self, ascent: Ascent, point: Array) -> tuple[Array, float]:
         """At the best noise levels and their like, which cost no calls and are not quadratic."""
-        line, axes = np.linspace(-1.5, 1.5, 25) ** 3, np.eye(len(point))[self.inert]
+        line = np.linspace(-1.5, 1.5, 25) ** 3
+        axes = np.eye(len(point))[self.inert]
         for moves in [np.outer(line, axis) for axis in axes] or [np.zeros((1, 1))]:
             points = point + moves
             log_densities = self._density(ascent, points)

@@ -20,10 +20,12 @@ from sktorch._search.ascent import FIRST_NUDGE, Ascent, Objective, offsets, with
 from sktorch._search.phases import Caller, Search, Searched
 from sktorch._types import Array, Rng
 
-_FIRST_DRAWS, _MAX_DRAWS = 64, 4096  # in one round; ranking them costs their square
+_FIRST_DRAWS = 64
+_MAX_DRAWS = 4096  # in one round; ranking them costs their square
 _MAX_WAVES = 5
 _ROUGH = 10.0  # a curved ridge is monotonic, and gives about 1
-_MAX_MODES, _KEPT = 24, 256  # modes and calls, handed back
+_MAX_MODES = 24
+_KEPT = 256  # modes and calls, handed back
 
 
 def begin(
@@ -66,7 +68,8 @@ def _climbing(search: Search[Any]) -> list[Ascent]:
 def propose(
     setup: Setup, state: State[Search[Caller]], rng: Rng
 ) -> State[Search[Caller] | Searched[Caller]]:
-    search, dim = state.phase, setup.problem.space.dim
+    search = state.phase
+    dim = setup.problem.space.dim
     match search.step:
         case "screening":
             around = _around(setup, search)
@@ -127,7 +130,8 @@ def _best(search: Search[Any]) -> tuple[Array, Array, float]:
 def _swapped(
     setup: Setup, state: State[Search[Caller]], calls: Ensemble, rng: Rng
 ) -> State[Search[Caller] | Searched[Caller]]:
-    search, space = state.phase, setup.problem.space
+    search = state.phase
+    space = setup.problem.space
     point, widths, fit = _best(search)
     orders = swaps.plausible(space, state.frame, point, widths, rng)[0]
     orders = orders[calls.log_likelihood > fit - RELEVANT]
@@ -151,13 +155,15 @@ def _concluding(state: State[Search[Caller]]) -> State[Search[Caller] | Searched
 def _ended(state: State[Search[Caller]], draws: Ensemble | None) -> State[Searched[Caller]]:
     search = state.phase
     tally = replace(state.tally, ascents=state.tally.ascents + search.started)
-    state, found = replace(state, tally=tally).recording(modes=len(search.ascents)), search.ascents
+    state = replace(state, tally=tally).recording(modes=len(search.ascents))
+    found = search.ascents
     if not found:
         return state.entering(Searched(search.caller, None, -np.inf, search.calls, None))
     modes = waves.mixture(found)
     # Good and Turing: the mass of the modes that were found once estimates that of those missed.
     unseen = modes.weights @ [ascent.hits == 1 for ascent in found] > 0.5 and len(found) > 2
-    crowded, swapped = len(found) == _MAX_MODES, search.swaps is not None
+    crowded = len(found) == _MAX_MODES
+    swapped = search.swaps is not None
     endless = bool((search.roughness > _ROUGH and (unseen or crowded)) or (crowded and swapped))
     return state.entering(
         Searched(
@@ -168,7 +174,8 @@ def _ended(state: State[Search[Caller]], draws: Ensemble | None) -> State[Search
 
 def _is_known(search: Search[Any], ascent: Ascent) -> bool:
     """Whether it lies among the caller's samples, and not far above them."""
-    known, point = search.known, ascent.peak.mean
+    known = search.known
+    point = ascent.peak.mean
     if known is None or ascent.log_density > known.log_density(1).max() + len(point):
         return False
     return not is_apart(point[None], known.points)[0]
@@ -209,7 +216,8 @@ def _around(setup: Setup, search: Search[Any]) -> Array:
 
 
 def _screened(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> State[Search[Caller]]:
-    search, around = state.phase, _around(setup, state.phase)
+    search = state.phase
+    around = _around(setup, state.phase)
     new = starts.promising(setup.problem, calls, around, int(np.ceil(np.sqrt(len(calls)) / 2.5)))
     if len(around) > 1:  # a few steep starts have only raised the question
         groups = [calls[k : k + len(around)] for k in range(0, len(calls), len(around))]
@@ -238,8 +246,10 @@ def _remembering(search: Search[Caller], calls: Ensemble) -> Search[Caller]:
 
 
 def _climbed(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> Search[Caller]:
-    search, problem = state.phase, setup.problem
-    climbing, ascents = _climbing(search), [a for a in search.ascents if not len(a.trials)]
+    search = state.phase
+    problem = setup.problem
+    climbing = _climbing(search)
+    ascents = [a for a in search.ascents if not len(a.trials)]
     ends = np.cumsum([len(ascent.trials) for ascent in climbing])
     groups = [calls[rows] for rows in np.split(np.arange(len(calls)), ends[:-1])]
     if problem.data is not None and search.started == len(climbing) and not climbing[0].rounds:
@@ -256,7 +266,8 @@ def _climbed(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> Sea
 def _ignored(setup: Setup, groups: list[Ensemble]) -> Array:
     """The parameters that change the likelihood but no output: those of the noise."""
     groups = [group for group in groups if group.alive.all()]
-    ignored, felt = np.ones(setup.problem.space.dim, bool), np.zeros(setup.problem.space.dim, bool)
+    ignored = np.ones(setup.problem.space.dim, bool)
+    felt = np.zeros(setup.problem.space.dim, bool)
     for group in groups:
         outputs = group.outputs[:, setup.problem.columns]
         ignored &= np.all(outputs[1:] == outputs[0], axis=1)

@@ -28,11 +28,13 @@ def roughness(problem: Problem, groups: list[Ensemble], spread: Array) -> Array:
 
 def _linear_gains(problem: Problem, calls: Ensemble, around: Array) -> Array:
     """The nats that one Gauss-Newton step promises, for each group of calls ``around`` a point."""
-    size, alive = len(around), calls[calls.alive]
+    size = len(around)
+    alive = calls[calls.alive]
     residuals = problem.residuals(calls.outputs)
     noise = problem.noise.typical(alive.values, alive.outputs) if len(alive) else None
     white = np.nan_to_num(noise.whiten(residuals) if noise else residuals).clip(-1e8, 1e8)
-    white, free = white.reshape(-1, size, white.shape[1]), around.any(axis=0)
+    white = white.reshape(-1, size, white.shape[1])
+    free = around.any(axis=0)
     slopes = (white[:, 1:] - white[:, :1]) / around.max()
     gradient = np.einsum("ndm,nm->nd", slopes, white[:, 0]) + calls.points[::size, free]
     curvature = slopes @ slopes.transpose(0, 2, 1) + np.eye(size - 1)

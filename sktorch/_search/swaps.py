@@ -23,7 +23,8 @@ def _orders(count: int) -> Array:
         other = one + (size if stride == 1 else 1)
         if other[-1] < count:
             orders.append(np.arange(count))
-            orders[-1][one], orders[-1][other] = other, one
+            orders[-1][one] = other
+            orders[-1][other] = one
     return np.unique(orders, axis=0)
 
 

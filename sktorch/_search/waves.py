@@ -41,7 +41,8 @@ def pruned(ascents: list[Ascent]) -> list[Ascent]:
                 kept[k] = replace(higher, hits=higher.hits + ascent.hits)
                 break
         else:
-            best, hope = ascents[0], np.nan_to_num(_FORESIGHT * ascent.hope)
+            best = ascents[0]
+            hope = np.nan_to_num(_FORESIGHT * ascent.hope)
             behind = (
                 min(best.log_density - ascent.log_density, best.log_mass - ascent.log_mass) - hope
             )

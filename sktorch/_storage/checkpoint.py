@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from sktorch._core.description import Description
-from sktorch._core.outcome import Failure, Outcome
+from sktorch._core.outcome import Outcome
 from sktorch._core.state import State
 from sktorch._errors import CheckpointError, SktorchWarning
 from sktorch._own_files import APPLICATION_ID, application_id
@@ -60,14 +60,8 @@ def saved_run(documents: dict[str, Any], path: Path) -> Saved:
 
 
 def outcome_of(documents: dict[str, Any]) -> Outcome | None:
-    outcome = None
-    for name in sorted(name for name in documents if name.startswith("outputs")):
-        part = documents[name]
-        outcome = outcome or Outcome.waiting(len(part["calls"]), part["outputs"].shape[1])
-        outcome.record(part["rows"], part["outputs"])
-        outcome.calls = part["calls"]
-        outcome.failures |= {row: Failure(*failure) for row, *failure in part["failures"]}
-    return outcome
+    parts = [documents[name] for name in sorted(documents) if name.startswith("outputs")]
+    return Outcome.restored(parts) if parts else None
 
 
 class Checkpoint:
@@ -150,7 +144,7 @@ class Checkpoint:
                 transaction.drop("outputs")
                 transaction.put("state", state, self._encoder)
             if outcome is not None and len(rows):
-                transaction.put(f"outputs {now.count:09d}", part_of(outcome, rows))
+                transaction.put(f"outputs {now.count:09d}", outcome.saved(rows))
         self._saved, self._due = now, start + _INTERVAL
 
 
@@ -164,13 +158,3 @@ def set_aside(path: Path) -> Path:
         with suppress(FileNotFoundError):
             Path(f"{path}-journal").rename(f"{free}-journal")
         return path.rename(free)
-
-
-def part_of(outcome: Outcome, rows: Array) -> Plain:
-    failed = {row: outcome.failures[row] for row in rows.tolist() if row in outcome.failures}
-    return {
-        "rows": rows,
-        "outputs": outcome.outputs[rows],
-        "calls": outcome.calls.copy(),
-        "failures": [[row, failure.cause, failure.detail] for row, failure in failed.items()],
-    }

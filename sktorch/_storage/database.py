@@ -21,14 +21,14 @@ from typing import Any
 
 from sktorch._errors import CheckpointError
 from sktorch._own_files import APPLICATION_ID
-from sktorch._storage import schema, version1, version2
+from sktorch._storage import schema, version1, version2, version3
 from sktorch._storage.codec import Encoder, array_bytes, decode, digest
 
 FORMAT_VERSION = 4
 _RECORDS: dict[int, Any] = {
     1: version1.RECORDS,
     2: version2.RECORDS,
-    3: schema.RECORDS,  # it only lacks some fields, which take their defaults
+    3: version3.RECORDS,
     4: schema.RECORDS,
 }
 _PIECE = 2**26  # bytes; SQLite limits the size of one value

@@ -8,7 +8,7 @@ import numpy as np
 from sktorch._core.outcome import Outcome
 from sktorch._errors import ChangedProblemError, CheckpointError
 from sktorch._storage import database
-from sktorch._storage.checkpoint import outcome_of, part_of
+from sktorch._storage.checkpoint import outcome_of
 from sktorch._storage.sources import check_sources
 from sktorch._types import Array
 
@@ -43,5 +43,5 @@ class PredictionFile:
         finished = outcome.finished.copy()
         if len(rows := np.flatnonzero(finished & ~self._saved)):
             with database.writing(self.path) as transaction:
-                transaction.put(f"outputs {finished.sum():09d}", part_of(outcome, rows))
+                transaction.put(f"outputs {finished.sum():09d}", outcome.saved(rows))
             self._saved, self._due = finished, time.monotonic() + _INTERVAL

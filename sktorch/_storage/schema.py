@@ -7,21 +7,23 @@ Adding or removing one is a new format version.
 from dataclasses import dataclass
 from typing import Any
 
-from sktorch._core.approximation import Approximation
-from sktorch._core.calls import Calls
+from sktorch._core.answer import Answer
+from sktorch._core.calls import Calls, Round
 from sktorch._core.description import Description, Field
 from sktorch._core.ensemble import Ensemble
-from sktorch._core.ledger import Round
 from sktorch._core.record import Record
-from sktorch._core.state import Batch, State, Tally
+from sktorch._core.state import Batch, State, Tally, Waiting
 from sktorch._diagnostics.chain import Bridge, Chain
 from sktorch._emulation import phases as e
-from sktorch._emulation.doubt import Doubt
-from sktorch._emulation.failures import Edge
+from sktorch._emulation.calls import Evaluations, Requests
+from sktorch._emulation.errors import FreshErrors, PredictiveError
+from sktorch._emulation.feasibility import Feasibility, ProjectedFeasibility
+from sktorch._emulation.fit import LinearFit, NonlinearFit
 from sktorch._emulation.kernels.dynamics import Dynamics
 from sktorch._emulation.kernels.lifted import Lift
-from sktorch._emulation.linear import phases as lin
+from sktorch._emulation.samplers.low_rank import LowRankKernel
 from sktorch._emulation.targets import LogLikelihood, Residuals
+from sktorch._emulation.validation import Validation
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._numerics.mixture import Mixture
 from sktorch._numerics.multivariate_t import MultivariateT
@@ -56,7 +58,7 @@ RECORDS = {
     "Frame": Stored(Frame, "centre scale turn=rotation"),
     "Ensemble": Stored(Ensemble, "points values log_prior log_likelihood outputs noise"),
     "Batch": Stored(Batch, "points values log_prior log_ratio"),
-    "Tally": Stored(Tally, "calls rounds failures example seconds drawn ascents repeats trials"),
+    "Tally": Stored(Tally, "calls rounds failures example seconds drawn ascents repeats aside"),
     "Description": Stored(
         Description,
         "parameters derived data noise bounds periodic prior_quantiles replicates sets owners "
@@ -68,25 +70,34 @@ RECORDS = {
         Captions, "title priors units series files started version seed assumed forecasts pest"
     ),
     "Series": Stored(Series, "title axis columns x name"),
-    "Round": Stored(Round, "values log_likelihood misfit failures"),
+    "Calls": Stored(Calls, "values outputs"),
+    "Round": Stored(Round, "values log_likelihood misfit failures role outputs"),
+    "Approximation": Stored(
+        Answer,
+        "draws ess miss=rmse improving doubts=failed_checks notes influence bias_bound "
+        "log_evidence log_evidence_error n_called made_at",
+    ),
     "Record": Stored(
         Record,
-        "description draws ess log_evidence log_evidence_error beta doubts=failed_checks notes history tally "
-        "exact bias_bound calls best log_prior ledger approximation",
+        "description draws ess log_evidence log_evidence_error beta doubts=failed_checks notes "
+        "history tally exact bias_bound best log_prior log approximation=answer",
     ),
+    "Waiting": Stored(Waiting, "batch saved"),
     "State": Stored(
         State,
         "entropy frame phase n_effective tolerance absorbed turns pending halted unresolved "
-        "revisited spread "
-        "calls best best_density best_log_likelihood history notes tally log_prior ledger "
-        "approximation",
+        "revisited spread best best_density best_log_likelihood history notes tally log_prior log "
+        "approximation=answer waiting",
     ),
     "Bridge": Stored(Bridge, "steps at_posterior at_proposals offset offset_error"),
     "Chain": Stored(
         Chain,
-        "last_moved min_steps mixing burn_in steps thin kept_steps draws ess doubts=failed_checks bridge",
+        "last_moved min_steps mixing burn_in steps thin kept_steps draws ess doubts=failed_checks "
+        "bridge",
     ),
     "PriorDraws": Stored(PriorDraws, "emulated survivors drawn never_finite penalty reused failed"),
+    "Recheck": Stored(e.Recheck, "calls repeated"),
+    # The tempering.
     "Level": Stored(
         t.Level,
         "particles beta visited step_size number most_steps probed=is_tested lagging starts modes",
@@ -96,63 +107,66 @@ RECORDS = {
     "Transport": Stored(t.Transport, "level"),
     "KalmanStep": Stored(t.KalmanStep, "level proposals next_beta"),
     "Mutation": Stored(t.Mutation, "level proposals acceptance correlation heights=log_densities"),
-    "Annealed": Stored(t.Annealed, "level"),
+    "Annealed": Stored(t.Annealed, "level is_corrected"),
     "Posterior": Stored(
         t.Posterior,
-        "level proposals chain acceptance window_start next_jump jump_acceptance guide=surrogate guided=surrogate_acceptance "
-        "calls step",
+        "level proposals chain acceptance window_start next_jump jump_acceptance guide=surrogate "
+        "guided=surrogate_acceptance calls step",
     ),
-    "Uncorrected": Stored(t.Uncorrected, "level"),
     "Probe": Stored(t.RandomnessTest, "interrupted"),
-    "Dynamics": Stored(
-        Dynamics, "axes=factor step_size jumps separated width lift kind other_size"
-    ),
-    "Residuals": Stored(Residuals, "std groups basis owners sensitivity knots bounded gaps"),
-    "LogLikelihood": Stored(LogLikelihood, "centre whiten top beta depth slope curvature bounded"),
-    "Doubt": Stored(Doubt, "nats typical axes kept sensitivity anchor heat"),
-    "Edge": Stored(Edge, "slopes offsets log_rest"),
-    "Fit": Stored(e.Fit, "targets learned known doubt claimed edge"),
-    "Emulation": Stored(
-        e.Emulation,
-        "beta population particles batches dynamics failed fit modes misses overconfidence errors "
-        "rounds searched restarts bias_bound tests swaps miss surprise earlier",
-    ),
-    "Learning": Stored(e.Learning, "emulation shares"),
-    "Freezing": Stored(e.Freezing, "emulation"),
-    "Lift": Stored(Lift, "directions root tilt"),
-    "Sampling": Stored(e.Sampling, "emulation pool flow log_evidence log_evidence_error calls"),
-    "Weighing": Stored(e.Weighing, "sampling chain share"),
-    "DelayedAcceptance": Stored(
-        e.DelayedAcceptance, "emulation trajectories chain acceptance error tests"
-    ),
-    "Approximate": Stored(
-        e.Approximate, "emulation bias_bound chain log_evidence log_evidence_error"
-    ),
+    # The search.
     "Ascent": Stored(
         Ascent, "peak trials nudges height=log_density gradient linear hope rounds hits"
     ),
     "Search": Stored(
         Search,
-        "caller starts spread n_draws known inert step owed screened ascents started hills=roughness waves "
-        "log_mass calls swaps",
+        "caller starts spread n_draws known inert step owed screened ascents started "
+        "hills=roughness waves log_mass calls swaps",
     ),
-    "Calls": Stored(Calls, "values outputs"),
-    "Recheck": Stored(e.Recheck, "calls repeated"),
-    "Approximation": Stored(
-        Approximation,
-        "draws ess miss improving doubts=failed_checks notes influence bias_bound log_evidence "
-        "log_evidence_error",
+    # The emulator's fits.
+    "Residuals": Stored(Residuals, "std groups basis owners sensitivity knots bounded gaps"),
+    "LogLikelihood": Stored(LogLikelihood, "centre whiten top beta depth slope curvature bounded"),
+    "PredictiveError": Stored(
+        PredictiveError, "nats typical axes kept sensitivity anchor temperature"
     ),
-    "Regression": Stored(
-        lin.Regression,
-        "batches seeds particles weights misses calls surprise failing bias_bound log_evidence "
-        "log_evidence_error",
+    "Feasibility": Stored(Feasibility, "slopes offsets log_base_rate"),
+    "ProjectedFeasibility": Stored(
+        ProjectedFeasibility, "directions model log_mean log_mean_error bound"
     ),
-    "Claim": Stored(lin.Claim, "seeds predictions scaling allowed log_ratio"),
-    "Regressing": Stored(lin.Regressing, "regression claim"),
-    "Concluded": Stored(lin.Concluded, "regression n_effective tolerance"),
-    "Correcting": Stored(
-        lin.Correcting, "regression directions reference particles chain step_size acceptance"
+    "NonlinearFit": Stored(
+        NonlinearFit, "id targets learned region error claimed allowed feasibility"
     ),
+    "LinearFit": Stored(
+        LinearFit,
+        "id kernel_weights noise centre basis offset slopes tilt covariance late_errors remainders "
+        "seeds is_truncated feasibility",
+    ),
+    # Its loop.
+    "Requests": Stored(Requests, "roles fit_ids log_emulated log_shares seeds"),
+    "Evaluations": Stored(Evaluations, "calls requests"),
+    "FreshErrors": Stored(FreshErrors, "rmse calibration standardized scale"),
+    "Validation": Stored(
+        Validation,
+        "fit_id log_weights tail_error failure_bound is_truncated rmse calibration is_linear "
+        "n_calls",
+    ),
+    "Lift": Stored(Lift, "directions root tilt"),
+    "Dynamics": Stored(
+        Dynamics, "axes=factor step_size jumps separated width lift kind other_size"
+    ),
+    "LowRankKernel": Stored(LowRankKernel, "directions reference step_size"),
+    "Emulation": Stored(
+        e.Emulation,
+        "log particles population is_linear failures fit n_fits validations progress_start errors "
+        "bias_bound beta dynamics modes swaps searched restarts earlier",
+    ),
+    "Learning": Stored(e.Learning, "emulation requests may_be_last"),
+    "Sampling": Stored(
+        e.Sampling,
+        "emulation chains flow is_mixed log_evidence log_evidence_error requests made resampled "
+        "effective_share",
+    ),
+    "ExactChain": Stored(e.ExactChain, "emulation chain kernel acceptance log_weight_sd"),
+    "Answered": Stored(e.Answered, "emulation answer final_for"),
     "Handover": Stored(e.Handover, "emulation"),
 }

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from sktorch._core.calls import Calls
+from sktorch._core.calls import REUSED, Calls, Round
 from sktorch._core.state import State
 from sktorch._diagnostics.chain import Chain
 from sktorch._emulation import phases as e
-from sktorch._emulation.kernels.dynamics import Dynamics
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Phase
-from sktorch._storage import schema
+from sktorch._storage import schema, version3
 from sktorch._tempering import phases as t
 from sktorch._types import Plain
 
 
 def _state(items: Plain) -> State[Phase]:
     old = Old(**items)
+    batches = old.learning.batches if old.learning else []
     return State(
         entropy=old.entropy,
         frame=old.frame,
@@ -30,7 +30,7 @@ def _state(items: Plain) -> State[Phase]:
         pending=old.pending,
         halted=old.halted,
         spread=np.full(1, np.inf),
-        calls=[Calls(b.values, b.outputs) for b in (old.learning.batches if old.learning else [])],
+        log=[Round.of(Calls(batch.values, batch.outputs), REUSED) for batch in batches],
         history=old.history,
         notes=old.notes,
         tally=old.tally,
@@ -46,7 +46,7 @@ def _phase(old: Old) -> Phase:
     if old.stage == "move" and old.pending:
         return t.KalmanStep(_level(old), _proposals(old.walk), old.history[-1]["beta"])
     if old.stage == "uncorrected":
-        return t.Uncorrected(_level(old))
+        return t.Annealed(_level(old), is_corrected=False)
     if old.stage != "probe":
         return _tempering(old, old.stage)
     interrupted = _tempering(old, old.probed)
@@ -94,21 +94,12 @@ def _tempering(old: Old, stage: str) -> t.Transport | t.Mutation | t.Annealed | 
 def _emulating(old: Old) -> Phase:
     """Its learner had other outputs, so it comes back untrained, with all its calls."""
     learning, row = old.learning, old.history[-1]
-    emulation = e.Emulation(
-        beta=old.beta,
-        population=learning.swarm,
-        particles=old.ensemble,
-        batches=learning.batches,
-        dynamics=Dynamics(np.eye(learning.swarm.shape[1])),
-        rounds=len(old.history) - 1,
-    )
+    emulation = version3.untrained(learning.batches, old.ensemble, learning.swarm, old.beta)
     if old.stage != "exact":
         return e.Learning(emulation) if old.stage == "learn" else e.Handover(emulation)
     if old.chain:
-        return e.DelayedAcceptance(
-            emulation, learning.moves, _chain(old.chain), row["acceptance"], row["emulator_error"]
-        )
-    return e.Learning(emulation) if old.pending else e.Freezing(emulation)
+        return e.ExactChain(emulation, _chain(old.chain), None, row["acceptance"])
+    return e.Learning(emulation)
 
 
 _UNCHANGED = "Batch Bridge Description Ellipse Ensemble Frame Mixture Noise Record Tally"

@@ -6,27 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sktorch._emulation import phases as e
-from sktorch._emulation.kernels.dynamics import Dynamics
 from sktorch._search.phases import Search
-from sktorch._storage import schema
-from sktorch._tempering.phases import Posterior
+from sktorch._storage import version3
 from sktorch._types import Plain
-
-
-def _emulation(items: Plain) -> e.Emulation:
-    old = Old(**items)
-    return e.Emulation(
-        old.beta,
-        old.population,
-        old.particles,
-        old.batches,
-        Dynamics(np.eye(old.population.shape[1])),
-        old.failed,
-        modes=old.modes,
-        rounds=old.rounds,
-        searched=old.searches > 0,
-    )
 
 
 def _search(items: Plain) -> Search[Any]:
@@ -39,19 +21,9 @@ def _search(items: Plain) -> Search[Any]:
     )
 
 
-def _posterior(items: Plain) -> Posterior:
-    return schema.RECORDS["Posterior"](items | {"guide": None, "guided": []})
-
-
-def _learning(items: Plain) -> e.Learning:
-    return e.Learning(items["emulation"])
-
-
 RECORDS: dict[str, Callable[[Plain], Any]] = {
-    **schema.RECORDS,
-    **dict.fromkeys(["Ascent", "Dynamics", "LogLikelihood", "Residuals"], lambda i: Old(**i)),
-    **dict.fromkeys(["FirstDraws", "Learning"], _learning),
-    "Emulation": _emulation,
-    "Posterior": _posterior,
+    **version3.RECORDS,
+    **dict.fromkeys(["Ascent", "Dynamics", "LogLikelihood", "Residuals"], version3.as_is),
+    "FirstDraws": version3.learning,
     "Search": _search,
 }

@@ -26,7 +26,8 @@ def with_mixtures(setup: Setup, level: Level, proposals: Proposals) -> Proposals
 
 def log_density(setup: Setup, level: Level, proposals: Proposals, points: Array) -> Array:
     """At each particle's point, under its own fold's mixture."""
-    latent, log_det = points, np.zeros(len(points))
+    latent = points
+    log_det = np.zeros(len(points))
     if not proposals.separated:
         latent, log_det = setup.transform(proposals.learned).forward(points)
     pairs = zip(proposals.mixtures, folds(len(points)), strict=True)

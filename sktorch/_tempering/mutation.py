@@ -44,7 +44,9 @@ def propose(setup: Setup, state: State[Mutation], rng: Rng) -> State[Mutation]:
 def absorb(
     setup: Setup, state: State[Mutation], evaluated: Ensemble, rng: Rng
 ) -> State[Mutation | Mutated]:
-    phase, level, steps = state.phase, state.phase.level, len(state.phase.acceptance) + 1
+    phase = state.phase
+    level = state.phase.level
+    steps = len(state.phase.acceptance) + 1
     before = level.particles
     particles, _, acceptance = metropolis(before, evaluated, state.batch.log_ratio, level.beta, rng)
     gain = 0 if _jumps_next(phase) else 2 / np.sqrt(steps) if setup.tuning.regularize else 1 / steps
@@ -118,9 +120,8 @@ def _is_lagging(tuning: Tuning, phase: Mutation) -> bool:
         or len(phase.log_densities) < max(tuning.max_steps, 2)
     ):
         return False
-    before, after = (
-        phase.log_densities[(len(phase.log_densities) - 1) // 2],
-        phase.log_densities[-1],
-    )
-    rise, spread = after - before, np.sqrt(phase.level.particles.points.shape[1] / 2)
+    before = phase.log_densities[(len(phase.log_densities) - 1) // 2]
+    after = phase.log_densities[-1]
+    rise = after - before
+    spread = np.sqrt(phase.level.particles.points.shape[1] / 2)
     return bool(rise.mean() > max(_LAG * spread, 3 * rise.std() / np.sqrt(len(rise))))

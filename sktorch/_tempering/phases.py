@@ -74,6 +74,7 @@ class Annealed:
     """At β = 1, with no draws kept yet. The paper's method ends here."""
 
     level: Level
+    is_corrected: bool = True  #: by a kernel; without one the run ends here too
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +90,6 @@ class Posterior:
     surrogate_acceptance: list[float] = field(default_factory=list)  #: the acceptance of its steps
     calls: list[Ensemble] = field(default_factory=list)  #: the latest, for it to learn from
     step: str = "kernel"  #: the kind that is pending: "kernel", "jump" or "guided"
-
-
-@dataclass(frozen=True, eq=False)
-class Uncorrected:
-    """At β = 1 without a kernel."""
-
-    level: Level
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,8 +33,11 @@ from sktorch._types import Array, Rng
 _FIRST_WINDOW = 16
 # Chains that never mixed would still count as one effective sample each, whatever their bias. With
 # two each and this burn-in, a tenth of the bias that the annealing left is still in the draws.
-_MIXING, _BURN_IN = 2.0, 1 / 3
-_JUMP_OFTEN, _JUMP_WITH_SURROGATE, _JUMP_RARELY = 2, 4, 10  # steps from one jump to the next
+_MIXING = 2.0
+_BURN_IN = 1 / 3
+_JUMP_OFTEN = 2
+_JUMP_WITH_SURROGATE = 4
+_JUMP_RARELY = 10  # steps from one jump to the next
 _USEFUL_JUMPS = 0.1  # the acceptance at which a jump beats a kernel step
 _LEVELS_TO_DRIFT = 5  # a kernel that needed many steps per level also needs many to reveal a drift
 _WINDOW_GAIN = 3.0  # a window's mean acceptance is precise enough for a large correction
@@ -70,7 +73,9 @@ def propose(
 def absorb(
     setup: Setup, state: State[Posterior], evaluated: Ensemble, rng: Rng
 ) -> State[Posterior]:
-    phase, level, log_ratio = state.phase, state.phase.level, state.batch.log_ratio
+    phase = state.phase
+    level = state.phase.level
+    log_ratio = state.batch.log_ratio
     particles, moved, acceptance = metropolis(level.particles, evaluated, log_ratio, 1.0, rng)
     if phase.step == "jump":
         phase = _after_jump(setup, phase, evaluated, log_ratio, acceptance)
@@ -81,7 +86,8 @@ def absorb(
         phase = replace(phase, acceptance=[*phase.acceptance, acceptance])
         state = state.recording(acceptance=float(np.mean(phase.acceptance)))
     phase = surrogate_steps.remembering(setup, phase, evaluated)
-    space, modes = setup.problem.space, level.modes
+    space = setup.problem.space
+    modes = level.modes
     chain = checks.stepped(phase.chain, particles, moved, state.n_effective, space, modes)
     level = replace(level, particles=particles)
     # Spaced so that the memory spans the latter half of the chain.
@@ -104,7 +110,8 @@ def _window_ends(steps: int) -> bool:
 
 
 def _new_window(setup: Setup, state: State[Posterior], rng: Rng) -> State[Posterior]:
-    phase, state = state.phase, state.opening("posterior", 1.0, steps=0)
+    phase = state.phase
+    state = state.opening("posterior", 1.0, steps=0)
     state, level, proposals = preconditioned(setup, state, phase.level, rng)
     samples = others(latent_states(setup, proposals, level.visited))
     proposals = jumps.with_mixtures(setup, level, with_references(setup, proposals, samples))

@@ -79,7 +79,8 @@ def with_references(setup: Setup, proposals: Proposals, samples: list[Array]) ->
 def kernel_step(setup: Setup, level: Level, proposals: Proposals, rng: Rng) -> tuple[Array, Array]:
     """Proposed points, and their Hastings terms."""
     assert setup.kernel is not None
-    transform, current = setup.transform(proposals.learned), level.particles.points
+    transform = setup.transform(proposals.learned)
+    current = level.particles.points
     latent, log_det = transform.forward(current)
     sizes = np.full(len(proposals.references), level.step_size)
     if len(sizes) == FOLDS:
@@ -104,7 +105,8 @@ def kernel_step(setup: Setup, level: Level, proposals: Proposals, rng: Rng) -> t
 
 def _within_modes(mixtures: list[Mixture], current: Array, rng: Rng) -> tuple[Array, Array]:
     """Each mode would need its own step size, so the sizes are drawn from a wide range."""
-    points, log_ratio = np.empty_like(current), np.empty(len(current))
+    points = np.empty_like(current)
+    log_ratio = np.empty(len(current))
     for mixture, fold in zip(mixtures, folds(len(current)), strict=True):
         sizes = _SMALLEST_STEP ** rng.random((len(fold), 1))
         points[fold] = mixture.step(current[fold], sizes, rng)

@@ -13,7 +13,8 @@ from sktorch._numerics.topography import local_maxima
 from sktorch._tempering.phases import Starts
 
 _RANKED = 2048  # calls of a level, since ranking costs their square
-_PER_LEVEL, _KEPT = 24, 192
+_PER_LEVEL = 24
+_KEPT = 192
 
 
 def first(setup: Setup, particles: Ensemble) -> Starts | None:
@@ -37,6 +38,7 @@ def sifted(starts: Starts, beta: float) -> Starts:
     tops = calls.points[local_maxima(calls.points, calls.log_density(beta), _PER_LEVEL)]
     # The highest of each level mostly leads where the particles went, and so goes last.
     new = np.roll(np.arange(len(tops)), 1) + beta
-    points, ranks = np.vstack([starts.points, tops]), np.r_[starts.ranks, new]
+    points = np.vstack([starts.points, tops])
+    ranks = np.r_[starts.ranks, new]
     kept = np.argsort(ranks, kind="stable")[:_KEPT]
     return Starts(points[kept], ranks[kept], [])

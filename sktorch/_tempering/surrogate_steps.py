@@ -46,7 +46,8 @@ class Surrogate(Protocol):
 
 def _is_wanted(setup: Setup, phase: Posterior) -> bool:
     """Users who have chosen other parts get just those."""
-    problem, jumps = setup.problem, phase.jump_acceptance
+    problem = setup.problem
+    jumps = phase.jump_acceptance
     allowed = (
         isinstance(setup.preconditioner, FlowPreconditioner)
         and setup.emulator is None
@@ -80,7 +81,8 @@ def remembering(setup: Setup, phase: Posterior, evaluated: Ensemble) -> Posterio
 def propose(
     setup: Setup, frame: Frame, phase: Posterior, surrogate: Surrogate, rng: Rng
 ) -> tuple[Posterior, tuple[Array, Array] | None]:
-    count, particles = len(phase.surrogate_acceptance), phase.level.particles
+    count = len(phase.surrogate_acceptance)
+    particles = phase.level.particles
     if count < _TRAINING or not count & (count - 1):  # and later ever more rarely
         calls = phase.calls if phase.surrogate else [*phase.calls, particles]
         state = surrogate.trained(setup, frame, phase.surrogate, calls, particles, rng)

@@ -41,7 +41,8 @@ def propose(
         proposals = jumps.with_mixtures(setup, level, proposals)
     if beta == level.beta:
         return state.entering(Transported(replace(level, number=level.number + 1), proposals))
-    transform, step = setup.transform(proposals.learned), beta - level.beta
+    transform = setup.transform(proposals.learned)
+    step = beta - level.beta
     transition = Transition(
         latent=transform.forward(particles.points)[0],
         log_weights=_log_weights(particles, step),
@@ -49,10 +50,8 @@ def propose(
         corrected=setup.kernel is not None,
         separated=proposals.separated,
     )
-    move, waiting = (
-        setup.mover.move(transition, rng),
-        state.entering(KalmanStep(level, proposals, beta)),
-    )
+    move = setup.mover.move(transition, rng)
+    waiting = state.entering(KalmanStep(level, proposals, beta))
     if move.latent is not None and np.shape(move.latent) == particles.points.shape:
         return setup.proposing(waiting, transform.inverse(move.latent)[0])
     if move.parents is None or np.shape(move.parents) != (len(particles),):
@@ -65,7 +64,8 @@ def propose(
 
 def absorb(state: State[KalmanStep], evaluated: Ensemble, rng: Rng) -> State[Transported]:
     """Replace the particles that the step has thrown where the model fails or blows up."""
-    level, beta = state.phase.level, state.phase.next_beta
+    level = state.phase.level
+    beta = state.phase.next_beta
     before = level.particles
     sound = beta * evaluated.log_likelihood > beta * before.log_likelihood.min() - _LOST
     if sound.mean() < 0.5:

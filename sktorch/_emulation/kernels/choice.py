@@ -21,7 +21,8 @@ def equilibrated(
     rng: Rng,
 ) -> tuple[Array, Dynamics]:
     """After some trajectories of a kernel that is fitted to the points."""
-    clusters, jumps = find_clusters(points[None]), None
+    clusters = find_clusters(points[None])
+    jumps = None
     if beta == 1 and modes:
         jumps = fit_mixture(points[None]) if clusters[1:] else fit_patches(points)
         jumps = jumps.joined(modes.flattened(), 0.5)
@@ -52,16 +53,18 @@ def settled(
     The lifted kind is tried only if one of its steps costs less than a whole plain trajectory.
     """
     points, dynamics = equilibrated(target, points, 1.0, dynamics, modes, 2, rng)
-    gradient, dim = target.likelihood.cost, points.shape[1]
+    gradient = target.likelihood.cost
+    dim = points.shape[1]
     if dynamics.kind == "plain":
         cheap = (
-            kernel.solving_cost(min(len(target.doubt.anchor), dim), dim) < dynamics.steps * gradient
+            kernel.solving_cost(min(len(target.error.anchor), dim), dim) < dynamics.steps * gradient
         )
         dynamics = replace(dynamics, lift=target.lift(points, 1.0, rng) if cheap else None)
     points, dynamics = equilibrated(target, points, 1.0, dynamics.switched(), modes, 2, rng)
     if dynamics.lift is None:
         return points, dynamics
-    paces, value = [], target.log_density(points, 1.0)
+    paces = []
+    value = target.log_density(points, 1.0)
     for trial in dynamics, dynamics.switched():
         before = points
         points, value, _ = kernel.trajectory(target, points, value, 1.0, trial, rng, exact=False)

@@ -83,7 +83,8 @@ def trajectory(
 
     Step sizes are spread down to zero, so that a point in a narrow place can leave it.
     """
-    sizes, lift = 1.4 * dynamics.step_size * (1 - rng.random((len(points), 1))), dynamics.lift
+    sizes = 1.4 * dynamics.step_size * (1 - rng.random((len(points), 1)))
+    lift = dynamics.lift
     if lift and dynamics.kind == "lifted":
         return lifted.trajectory(
             target, points, value, beta, lift, sizes, dynamics.steps, rng, exact
@@ -108,7 +109,8 @@ def tune(
     target: Density, points: Array, beta: float, dynamics: Dynamics, trajectories: int, rng: Rng
 ) -> tuple[Array, Dynamics]:
     """Sample roughly, while tuning the step size. Mostly rejected trajectories do not count."""
-    value, wanted = target.log_density(points, beta), _TARGET_ACCEPTANCE[dynamics.kind]
+    value = target.log_density(points, beta)
+    wanted = _TARGET_ACCEPTANCE[dynamics.kind]
     for _ in range(4 * trajectories):
         points, value = jump(target, points, value, beta, dynamics.jumps, rng)
         points, value, moved = trajectory(target, points, value, beta, dynamics, rng, exact=False)

@@ -35,7 +35,8 @@ def trajectory(
 
     The outer products of ``factor``'s columns sum to the inverse mass matrix.
     """
-    momentum, new = rng.standard_normal(points.shape), points
+    momentum = rng.standard_normal(points.shape)
+    new = points
     energy = 0.5 * np.sum(momentum**2, axis=1) - value
     for step in range(steps):
         heartbeat()

@@ -23,7 +23,8 @@ from sktorch._heartbeat import heartbeat
 from sktorch._types import Array, Rng
 
 _ITERATIONS = 6
-_SOLVED, _SAME = 2e-3, 0.05  # of a step, since the momentum is a difference over its size
+_SOLVED = 2e-3
+_SAME = 0.05  # of a step, since the momentum is a difference over its size
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,8 @@ def _place(target: Density, lift: Lift, points: Array) -> _Place:
 
 def fit_lift(target: Density, directions: Array, root: Array, points: Array) -> Lift:
     """The tilt is measured at a few ``points``, over a tenth of their spread."""
-    lift, steps = Lift(directions, root, 0 * points[0]), points.std(axis=0) / 10 + 1e-12
+    lift = Lift(directions, root, 0 * points[0])
+    steps = points.std(axis=0) / 10 + 1e-12
     around = points[:: -(-len(points) // 6), None] + np.eye(len(steps) + 1, len(steps), -1) * steps
     volumes = _place(target, lift, np.concatenate(around)).log_volume.reshape(len(around), -1)
     slopes = np.nan_to_num((volumes[:, 1:] - volumes[:, :1]) / steps, posinf=0, neginf=0)
@@ -87,18 +89,22 @@ def _stepped(
     """The solution for h p = ``impulse``, with NaN points where none was found."""
     heartbeat()
     found = _Place(np.full_like(start.points, np.nan), start.lifted.copy(), start.tangents.copy())
-    points, rows = start.points + start.solved(start, impulse), np.arange(len(impulse))
+    points = start.points + start.solved(start, impulse)
+    rows = np.arange(len(impulse))
     for _ in range(_ITERATIONS):
         here = _place(target, lift, points)
         change = start.solved(here, impulse - start.lowered(here.lifted - start.lifted))
         length = np.linalg.norm(here.tangents @ change[..., None], axis=(1, 2))
-        done, going = length < tolerance[rows], (length >= tolerance[rows]) & np.isfinite(length)
+        done = length < tolerance[rows]
+        going = (length >= tolerance[rows]) & np.isfinite(length)
         for whole, part in zip(vars(found).values(), vars(here).values(), strict=True):
             whole[rows[done]] = part[done]
         if not going.any():
             break
-        points, rows = (points + change)[going], rows[going]
-        start, impulse = start[going], impulse[going]
+        points = (points + change)[going]
+        rows = rows[going]
+        start = start[going]
+        impulse = impulse[going]
     return found
 
 
@@ -117,25 +123,34 @@ def trajectory(
 
     Unless ``exact``, steps are solved roughly and not checked, which takes a third of the time.
     """
-    here, rows = _place(target, lift, points), np.arange(len(points))
+    here = _place(target, lift, points)
+    rows = np.arange(len(points))
     momentum = here.lowered(rng.standard_normal(here.lifted.shape))
     threshold = here.energy(momentum) - value + rng.exponential(size=len(points))
-    path, moved = [], np.zeros(len(points), bool)
+    path = []
+    moved = np.zeros(len(points), bool)
     for step in range(steps):
         h = sizes[rows]
         momentum = momentum + (h if step else h / 2) * (
             target.gradient(here.points, beta) - lift.tilt
         )
         there = _stepped(target, lift, here, h * momentum, h[:, 0] * (_SOLVED if exact else _SAME))
-        impulse, solved = there.lowered(there.lifted - here.lifted), _is_found(there)
+        impulse = there.lowered(there.lifted - here.lifted)
+        solved = _is_found(there)
         if not solved.any():
             return points, value, moved
-        here, there, impulse, rows = here[solved], there[solved], impulse[solved], rows[solved]
+        here = here[solved]
+        there = there[solved]
+        impulse = impulse[solved]
+        rows = rows[solved]
         path.append((rows, here, there, impulse))
-        here, momentum = there, impulse / sizes[rows]
+        here = there
+        momentum = impulse / sizes[rows]
     momentum += sizes[rows] / 2 * (target.gradient(here.points, beta) - lift.tilt)
-    new, new_value = points.copy(), value.copy()
-    new[rows], new_value[rows] = here.points, target.log_density(here.points, beta)
+    new = points.copy()
+    new_value = value.copy()
+    new[rows] = here.points
+    new_value[rows] = target.log_density(here.points, beta)
     moved[rows] = here.energy(momentum) - new_value[rows] < threshold[rows]
     for rows, before, after, impulse in (
         path if exact else ()

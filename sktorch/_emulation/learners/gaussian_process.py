@@ -27,9 +27,12 @@ from sktorch._parts.transfers import fetched, sent
 from sktorch._types import Array, Plain, Rng
 
 # Of the most relevant, 40 per parameter. The cost of every prediction grows with them.
-_MIN_POINTS, _MAX_POINTS = 768, 1280
-_TUNING_POINTS, _TUNING_RANK = 512, 24  # the scales are fitted to so many, in so many directions
-_COLD_STEPS, _WARM_STEPS = 40, 12
+_MIN_POINTS = 768
+_MAX_POINTS = 1280
+_TUNING_POINTS = 512
+_TUNING_RANK = 24  # the scales are fitted to so many, in so many directions
+_COLD_STEPS = 40
+_WARM_STEPS = 12
 _ROUNDING = 1e-13
 _FAR = 300.0  # length scales; beyond that, slow subnormal numbers would appear
 # Logs of: each l, in spreads of the points; each root of a; c; the nugget; its growth.
@@ -48,8 +51,10 @@ def _matern(a: Any, b: Any) -> tuple[Any, Any]:
     squares += 7 * (b * b).sum(1)
     library.clip(squares, 0, _FAR**2, out=squares)
     r = library.sqrt(squares)
-    base, decay = r + 1, library.exp(-r)
-    value, derivative = r, squares
+    base = r + 1
+    decay = library.exp(-r)
+    value = r
+    derivative = squares
     value += 6
     value *= squares
     value *= 1 / 15
@@ -69,9 +74,11 @@ def _scaled(logs: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _gram(logs: Tensor, x: Tensor, slack: Tensor) -> tuple[Tensor, ...]:
     """K; its Matérn factor; its derivative by that factor's squared distance; its last term."""
-    (near, along), (slope, nugget, growth) = _scaled(logs, x), logs[-3:].exp()
+    near, along = _scaled(logs, x)
+    slope, nugget, growth = logs[-3:].exp()
     matern, derivative = _matern(near, near)
-    factor, linear = (along @ along.T).add_(1), (x @ x.T).add_(1).mul_(slope)
+    factor = (along @ along.T).add_(1)
+    linear = (x @ x.T).add_(1).mul_(slope)
     gram = torch.addcmul(linear, matern, factor)
     # The last term keeps rounding from making K indefinite.
     gram.diagonal().add_(nugget + growth * slack + _ROUNDING * gram.diagonal())
@@ -88,7 +95,8 @@ def _objective(logs: Tensor, x: Tensor, y: Tensor, slack: Tensor) -> tuple[float
     solved = inverse @ y
     fit = (solved * y).sum().clamp(min=1e-200)
     by_gram = inverse - len(x) / fit * solved @ solved.T
-    pull, (near, along) = derivative.mul_(by_gram), _scaled(logs, x)
+    pull = derivative.mul_(by_gram)
+    near, along = _scaled(logs, x)
     gradients = [
         4 * (near * (pull @ near) - near.square() * pull.sum(1, keepdim=True)).sum(0),
         2 * (along * (matern.mul_(by_gram) @ along)).sum(0),
@@ -110,13 +118,16 @@ def _prior(offsets: Array) -> tuple[float, Array]:
 def train(
     previous: Plain | None, points: Array, targets: Array, weights: Array, device: Any, rng: Rng
 ) -> Plain:
-    device, importance = resolve_device(device), weights.mean(axis=0)
+    device = resolve_device(device)
+    importance = weights.mean(axis=0)
     rows = (weights / importance).mean(axis=1)
     dim = points.shape[1]
     kept = np.argsort(rows.round(6), kind="stable")[
         -np.clip(40 * dim, _MIN_POINTS, _MAX_POINTS) :
     ]  # among equals, the latest
-    points, targets, rows = points[kept], targets[kept], rows[kept] / rows.max()
+    points = points[kept]
+    targets = targets[kept]
+    rows = rows[kept] / rows.max()
     centre, offset = (np.average(a, axis=0, weights=rows**2) for a in (points, targets))
     spread = np.sqrt(np.average((points - centre) ** 2, axis=0, weights=rows**2)) + 1e-12
     repeats = [dim, dim, 1, 1, 1]
@@ -173,7 +184,8 @@ def train(
 
 class GaussianProcess:
     def __init__(self, learned: Plain, device: Any) -> None:
-        self.learned, self.device = learned, resolve_device(device)
+        self.learned = learned
+        self.device = resolve_device(device)
         self.lengths, self.slopes = np.split(np.exp(learned["logs"][:-3]), 2)
         with torch_settings(grad=False):
             inputs = self._sent(learned["inputs"])
@@ -193,7 +205,8 @@ class GaussianProcess:
         return array if self.device.type == "cpu" else self._tensor(array)
 
     def __call__(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
-        spread, linear = self.learned["spread"], self.learned["linear"]
+        spread = self.learned["spread"]
+        linear = self.learned["linear"]
         inputs = (points - self.learned["centre"]) / spread
         with self._settings():
             near = self._sent(inputs / self.lengths)
@@ -216,9 +229,12 @@ class GaussianProcess:
         return curved + inputs @ linear + self.learned["offset"], pull_back
 
     def jacobian(self, points: Array, directions: Array) -> tuple[Array, Array]:
-        spread, linear = self.learned["spread"], self.learned["linear"] @ directions
-        inputs, (n, dim) = (points - self.learned["centre"]) / spread, points.shape
-        near, along = inputs / self.lengths, inputs * self.slopes
+        spread = self.learned["spread"]
+        linear = self.learned["linear"] @ directions
+        inputs = (points - self.learned["centre"]) / spread
+        n, dim = points.shape
+        near = inputs / self.lengths
+        along = inputs * self.slopes
         with self._settings():
             matern, derivative = _matern(self._sent(near), self.near)
             derivative *= self._sent(along) @ self.along.T + 1
@@ -236,10 +252,8 @@ class GaussianProcess:
     def _moments(self, directions: Array) -> list[Any]:
         """The coefficients along each direction, times each scaled input and 1. (N, q (d + 1))"""
         if self._latest[0] is not directions:
-            x, along = (
-                self.learned["inputs"],
-                (self.learned["coefficients"] @ directions)[..., None],
-            )
+            x = self.learned["inputs"]
+            along = (self.learned["coefficients"] @ directions)[..., None]
             rows = (np.c_[x * scale, np.ones(len(x))] for scale in (1 / self.lengths, self.slopes))
             moments = [self._sent((along * r[:, None]).reshape(len(x), -1)) for r in rows]
             self._latest = directions, moments
@@ -247,7 +261,8 @@ class GaussianProcess:
 
     def variance(self, points: Array) -> Array:
         """It costs N² a point."""
-        learned, (slope, nugget, _) = self.learned, np.exp(self.learned["logs"][-3:])
+        learned = self.learned
+        slope, nugget, _ = np.exp(self.learned["logs"][-3:])
         inputs = (points - learned["centre"]) / learned["spread"]
         along = inputs * self.slopes
         with torch_settings(grad=False):
@@ -260,7 +275,7 @@ class GaussianProcess:
         return np.maximum(prior - explained, 0) + nugget + _ROUNDING * prior
 
     @property
-    def misses(self) -> Array:
+    def errors(self) -> Array:
         """Rows whose second moment is the covariance of the errors, where the variance is 1."""
         with torch_settings(grad=False):
             return fetched(self._root.T @ self._tensor(self.learned["coefficients"]))

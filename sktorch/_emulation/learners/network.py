@@ -19,7 +19,10 @@ from sktorch._parts.devices import resolve_device, torch_settings
 from sktorch._parts.transfers import sent
 from sktorch._types import Array, Plain, Rng
 
-_BATCH, _RATE, _WARM_UP, _DECAY = 64, 1e-2, 20, 0.05
+_BATCH = 64
+_RATE = 1e-2
+_WARM_UP = 20
+_DECAY = 0.05
 _GATE_PENALTY = 8.0  # like a prior, it is shared out among the training points
 _GATE_KNEE = 0.3  # the penalty eases beyond this, so that a true gate is not held back
 
@@ -83,7 +86,8 @@ def _rescaled(learned: Plain, centre: Array, spread: Array, scale: Array) -> Pla
 def train(
     learned: Plain, points: Array, targets: Array, weights: Array, steps: int, device: Any, rng: Rng
 ) -> Plain:
-    device, importance = resolve_device(device), weights.mean(axis=0)
+    device = resolve_device(device)
+    importance = weights.mean(axis=0)
     rows = (weights / importance).mean(axis=1)
     centre = np.average(points, axis=0, weights=rows)
     spread = np.sqrt(np.average((points - centre) ** 2, axis=0, weights=rows)) + 1e-12
@@ -94,7 +98,8 @@ def train(
     wanted = (targets - offset) * importance
     curvature = np.mean(rows * np.linalg.norm(wanted - design @ solve(wanted), axis=1))
     size = max(curvature, 1e-3)  # an error this small is of no consequence
-    wanted, scale = wanted / size, size / importance
+    wanted = wanted / size
+    scale = size / importance
     with torch_settings(grad=True):
         net = {k: _tensor(v, device) for k, v in _rescaled(learned, centre, spread, scale).items()}
         x = _tensor(inputs, device)
@@ -124,7 +129,8 @@ def _descend(
     net: dict[str, Tensor], inputs: Tensor, goal: Tensor, weights: Tensor, steps: int, rng: Rng
 ) -> None:
     # The net's own linear part lets it change shape without being charged for a change of slope.
-    slope, level = goal.new_zeros((inputs.shape[1], goal.shape[1])), goal.new_zeros(goal.shape[1])
+    slope = goal.new_zeros((inputs.shape[1], goal.shape[1]))
+    level = goal.new_zeros(goal.shape[1])
     parameters = [parameter.requires_grad_() for parameter in (slope, level, *net.values())]
     optimizer = torch.optim.AdamW(parameters, weight_decay=_DECAY, fused=True)
     batches = torch.as_tensor(rng.integers(len(goal), size=(steps, _BATCH)), device=goal.device)
@@ -142,7 +148,8 @@ def _descend(
 
 class Network:
     def __init__(self, learned: Plain, device: Any) -> None:
-        self.learned, self.device = learned, resolve_device(device)
+        self.learned = learned
+        self.device = resolve_device(device)
         with torch_settings(grad=False):
             self.net = {name: _tensor(array, self.device) for name, array in learned["net"].items()}
 

@@ -144,7 +144,7 @@ def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
         trials = checking.try_pest(project)
     with _pool(project) as pool:
         sampler = project.sampler(pool=pool, checkpoint=project.checkpoint)
-        sampler._run.count(trials=trials)
+        sampler._run.count(aside=trials)
         warnings.simplefilter("ignore", sktorch.ConvergenceWarning)  # the summary has it
         result = sampler.run(**project.limits)
     usable = sampler._run.finished or result.verdict == "approximate"

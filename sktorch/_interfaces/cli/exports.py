@@ -88,17 +88,17 @@ def to_forecasts(result: Result, path: Path) -> Path:
 def to_calls(result: Result, path: Path) -> Path:
     """Every call of the finished rounds, in order."""
     record, labels = result._record, result._record.description.labels
-    if not record.ledger:
+    if not record.rounds:
         raise ArgumentError(
             "It has no list of calls: it has no finished round, or is of format 1 or 2."
         )
-    if not record.ledger[0].values.size:
+    if not record.rounds[0].values.size:
         warnings.warn("There was no room for the earliest calls' parameters.", stacklevel=1)
     with csv_file(result, path) as file:
         header = ["round", *labels, "log_likelihood", "misfit", "failure"]
         csv.writer(file, quoting=csv.QUOTE_ALL).writerow(map(inert, header))
-        first = record.tally.rounds - len(record.ledger) + 1
-        for number, made in enumerate(record.ledger, first):
+        first = record.tally.rounds - len(record.rounds) + 1
+        for number, made in enumerate(record.rounds, first):
             causes = {k: cause for cause, rows in made.failures.items() for k in rows.tolist()}
             for k, values in enumerate(made.values):
                 fit = ("", "") if k in causes else (made.log_likelihood[k], made.misfit[k])

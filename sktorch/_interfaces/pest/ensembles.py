@@ -152,9 +152,9 @@ def _phi_row(iteration: int, calls: int, phi: Array, members: int) -> list[Any]:
 
 def _prior(record: Record, n: int) -> tuple[Array, Array | None]:
     """The good calls of the first round, if the run has kept their outputs; or else ``n`` draws."""
-    if len(record.ledger) == record.tally.rounds and not record.description.n_reused:
+    if len(record.rounds) == record.tally.rounds and not record.description.n_reused:
         for calls in record.calls[:1]:
-            if np.isin(calls.values[:, 0], record.ledger[0].values[:, :1]).all():
+            if np.isin(calls.values[:, 0], record.rounds[0].values[:, :1]).all():
                 return calls.values, calls.outputs
     assert record.description.prior_draws is not None
     return record.description.prior_draws[:n], None

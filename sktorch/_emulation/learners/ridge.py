@@ -62,7 +62,7 @@ def eigh(device: Any, matrix: Array) -> tuple[Array, Array]:
         return fetched(values.clamp(min=0)), fetched(vectors, keep=True)
 
 
-def _pooled(groups: list[Group], dim: int) -> list[Group]:
+def _merged(groups: list[Group], dim: int) -> list[Group]:
     """Past the limit, the smallest share one kernel."""
     if len(groups) <= _MAX_GROUPS:
         return groups
@@ -77,7 +77,9 @@ class Kernels:
     """One for each group and power. They are kept between rounds, as blocks below the diagonal."""
 
     def __init__(self, groups: list[Group], dim: int, device: Any) -> None:
-        self.groups, self.device = _pooled(groups, dim), device
+        self.groups = _merged(groups, dim)
+        self.dim = dim
+        self.device = device
         self._powers = [_POWERS if group.root else 1 for group in self.groups]
         self._firsts = np.cumsum([0, *self._powers])
         most = min(_MAX_CALLS, _MAX_FLOATS / dim, np.sqrt(2 * _MAX_FLOATS / self._firsts[-1]))
@@ -89,10 +91,12 @@ class Kernels:
         """Make them those between these batches."""
         same = [old is new for old, new in zip(self._points, points, strict=False)]
         kept = [*same, False].index(False)
-        self._points, self._blocks = self._points[:kept], self._blocks[:kept]
+        self._points = self._points[:kept]
+        self._blocks = self._blocks[:kept]
         for k in range(kept, len(points)):
             block = np.concatenate([self._block(g, points[: k + 1]) for g in self.groups])
-            self._points, self._blocks = points[: k + 1], [*self._blocks, block]
+            self._points = points[: k + 1]
+            self._blocks = [*self._blocks, block]
 
     def _block(self, group: Group, points: list[Array]) -> Array:
         powers = [points[-1][:, group.coordinates]]
@@ -154,7 +158,7 @@ class Kernels:
 class Solution:
     coefficients: Array  #: (n, k)
     offset: Array  #: (k,)
-    misses: Array  #: (n, k), of each call when it is left out
+    errors: Array  #: (n, k), of each call when it is left out
     residuals: Array  #: (n, k), when it is not
 
 
@@ -162,13 +166,17 @@ class Ridge:
     """For one kernel matrix. ``trust`` (n,) is one over the size of each call's error."""
 
     def __init__(self, matrix: Array, trust: Array, device: Any) -> None:
-        self.matrix, self.trust, self.device = matrix, trust, device
+        self.matrix = matrix
+        self.trust = trust
+        self.device = device
         # The intercept is free, so its direction is projected out, and given the last eigenvalue.
-        free, scaled = trust / np.linalg.norm(trust), matrix * np.outer(trust, trust)
+        free = trust / np.linalg.norm(trust)
+        scaled = matrix * np.outer(trust, trust)
         scaled -= np.outer(free, free @ scaled)
         scaled -= np.outer(scaled @ free, free)
         values, vectors = eigh(device, scaled + 2 * np.trace(scaled) * np.outer(free, free))
-        self.values, self.vectors = values[:-1], vectors[:, :-1]
+        self.values = values[:-1]
+        self.vectors = vectors[:, :-1]
         self.inverses = 1 / (self.values[:, None] + _RIDGES * self.values[-1])
 
     def _rotated(self, targets: Array) -> Array:
@@ -176,10 +184,12 @@ class Ridge:
 
     def gradient_terms(self, targets: Array, importance: Array) -> tuple[Array, Array]:
         """A kernel's traces with these two are equal where the marginal likelihood is highest."""
-        rotated, n = self._rotated(targets), len(self.values)
+        rotated = self._rotated(targets)
+        n = len(self.values)
         scales = self.inverses.T @ rotated**2 / n + 1e-300
         best = np.argmin(n * np.log(scales) - np.log(self.inverses).sum(axis=0)[:, None], axis=0)
-        inverses, vectors = self.inverses[:, best], self.vectors * self.trust[:, None]
+        inverses = self.inverses[:, best]
+        vectors = self.vectors * self.trust[:, None]
         size = np.sqrt(importance / scales[best, np.arange(len(best))])
         fitted = product(self.device, vectors, rotated * inverses * size)
         return (
@@ -188,12 +198,14 @@ class Ridge:
         )
 
     def solve(self, targets: Array) -> Solution:
-        rotated, diagonals = self._rotated(targets), self.vectors**2 @ self.inverses
+        rotated = self._rotated(targets)
+        diagonals = self.vectors**2 @ self.inverses
         losses = [
             diagonal**-2 @ product(self.device, self.vectors, rotated, scales=inverse) ** 2
             for inverse, diagonal in zip(self.inverses.T, diagonals.T, strict=True)
         ]
-        best, trust = np.argmin(losses, axis=0), self.trust[:, None]
+        best = np.argmin(losses, axis=0)
+        trust = self.trust[:, None]
         solved = product(self.device, self.vectors, rotated * self.inverses[:, best])
         coefficients = solved * trust
         left = targets - product(self.device, self.matrix, coefficients)

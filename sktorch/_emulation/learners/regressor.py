@@ -12,7 +12,7 @@ from sktorch._types import Array
 
 
 @runtime_checkable
-class Learned(Protocol):
+class Regressor(Protocol):
     def __call__(self, points: Array) -> tuple[Array, Callable[[Array], Array]]: ...
 
     def variance(self, points: Array) -> Array:
@@ -23,26 +23,27 @@ class Learned(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Completed:
+class CompletedRegressor:
     """Any predictor, with a variance that grows quickly beyond the calls that matter."""
 
     predictor: Predictor
-    known: MultivariateT  #: which just holds those calls
+    region: MultivariateT  #: which just holds those calls
 
     def __call__(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
         return self.predictor(points)
 
     def variance(self, points: Array) -> Array:
-        return 1 + np.sum(self.known.whiten(points) ** 2, axis=1) ** 4
+        return 1 + np.sum(self.region.whiten(points) ** 2, axis=1) ** 4
 
     def jacobian(self, points: Array, directions: Array) -> tuple[Array, Array]:
-        (n, dim), q = points.shape, directions.shape[1]
+        n, dim = points.shape
+        q = directions.shape[1]
         outputs, pull_back = self.predictor(np.repeat(points, q, axis=0))
         slopes = pull_back(np.tile(directions.T, (n, 1)))
         return outputs[::q] @ directions, slopes.reshape(n, q, dim)
 
 
 def enclosing(inputs: Array) -> MultivariateT:
-    ellipse = fit_gaussian(inputs)
-    radius = np.linalg.norm(ellipse.whiten(inputs), axis=1).max()
-    return replace(ellipse, scales=ellipse.scales * radius)
+    gaussian = fit_gaussian(inputs)
+    radius = np.linalg.norm(gaussian.whiten(inputs), axis=1).max()
+    return replace(gaussian, scales=gaussian.scales * radius)

@@ -21,17 +21,21 @@ from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
 
 MOST_DIRECT = 64
-_SWEEPS, _LEAPS = 6, 3
-_STAGES = 5, 40  # after the heights have stopped rising, and in all
+_SWEEPS = 6
+_LEAPS = 3
+_STAGES = 5, 40  # after the log densities have stopped rising, and in all
 
 
-def find(problem: Problem, frame: Frame, latest: Ensemble) -> Array | None:
+def direct_coordinates(problem: Problem, frame: Frame, latest: Ensemble) -> Array | None:
     """The coordinates of θ, by bisection. None if they are too many."""
-    space, base = problem.space, latest[:1]
-    found, waiting = set(np.flatnonzero(~space.standard).tolist()), [np.arange(space.dim)]
+    space = problem.space
+    base = latest[:1]
+    found = set(np.flatnonzero(~space.standard).tolist())
+    waiting = [np.arange(space.dim)]
     here = problem.score(base.values, base.outputs)[0]
     while waiting and problem.noise.known is None and len(found) <= MOST_DIRECT:
-        part, points = waiting.pop(), np.repeat(base.points, 2, axis=0)
+        part = waiting.pop()
+        points = np.repeat(base.points, 2, axis=0)
         points[:, part] += np.outer([1, -1], 0.5 + np.sin(part) / 4)
         there = problem.score(space.locate(points, frame)[0], base.outputs[[0, 0]])[0]
         if not np.allclose(there, here, rtol=1e-12, atol=0):
@@ -90,12 +94,16 @@ class Target:
 
 class _Chains:
     def __init__(self, target: Target, outputs: Outputs, n: int, rng: Rng) -> None:
-        self.target, self.outputs, self.rng, self.step = target, outputs, rng, 0.5
+        self.target = target
+        self.outputs = outputs
+        self.rng = rng
+        self.step = 0.5
         latest = target.latest
         self.theta = latest.points[np.ix_(np.arange(n) % len(latest), target.own)]
         self.values = np.repeat(latest.values[:1], n, axis=0)
         self.log_prior = target.place(self.theta, self.values)
-        self.xi, self.turn = np.zeros((n, len(outputs.by_xi))), np.eye(len(outputs.by_xi))
+        self.xi = np.zeros((n, len(outputs.by_xi)))
+        self.turn = np.eye(len(outputs.by_xi))
         # The first outputs are drawn as if the noise were Gaussian.
         self.middle, self.mean_pull = np.zeros((2, len(outputs.offset)))
         self.stiffness = np.ones(len(outputs.offset))
@@ -110,7 +118,8 @@ class _Chains:
         weights = self.stiffness * np.median(self.precisions, axis=0)
         turn = np.linalg.eigh(by_xi * weights @ by_xi.T)[1]
         self.outputs = Outputs(self.outputs.offset, self.outputs.by_theta, turn.T @ by_xi)
-        self.xi, self.turn = self.xi @ turn, self.turn @ turn
+        self.xi = self.xi @ turn
+        self.turn = self.turn @ turn
         self.mean_xi = self.xi.mean(axis=0)
 
     def _conditional(self, theta: Array, precisions: Array) -> tuple[Array, Array]:
@@ -127,46 +136,53 @@ class _Chains:
         self.middle = white.mean(axis=0)
         self.precisions = self.target.precisions(self.values, self.middle)
         pull = self.target.pull(self.values, white, self.precisions) / self.precisions
-        pull, white = np.nan_to_num(pull, posinf=0, neginf=0), white - self.middle
+        pull = np.nan_to_num(pull, posinf=0, neginf=0)
+        white = white - self.middle
         slope = -np.mean(pull * white, axis=0) / (white.var(axis=0) + 1e-300)
-        self.mean_pull, self.stiffness = pull.mean(axis=0), slope.clip(self.stiffness / 30, 4)
+        self.mean_pull = pull.mean(axis=0)
+        self.stiffness = slope.clip(self.stiffness / 30, 4)
         self._diagonalize()
 
     @property
-    def heights(self) -> Array:
+    def log_densities(self) -> Array:
         scales = self._conditional(self.theta, self.precisions)[1]
         return self.log_prior + self.fit + np.sum(np.log(scales) - self.xi**2 / 2, axis=1)
 
     def cull(self) -> None:
         """Replace the chains that lie too far below the others to be draws of the same density."""
-        heights = np.nan_to_num(self.heights, nan=-np.inf, neginf=-1e300)
+        log_densities = np.nan_to_num(self.log_densities, nan=-np.inf, neginf=-1e300)
         reach = 5 + 5 * np.sqrt((self.xi.shape[1] + self.theta.shape[1]) / 2)
-        lost = heights < np.quantile(heights, 0.6) - reach
+        lost = log_densities < np.quantile(log_densities, 0.6) - reach
         rows = self.rng.choice(np.flatnonzero(~lost), lost.sum())
         for array in self.theta, self.xi, self.values, self.log_prior, self.fit, self.precisions:
             array[lost] = array[rows]
 
     def move_xi(self) -> None:
-        rng, scales = self.rng, self._conditional(self.theta, self.precisions)[1]
+        rng = self.rng
+        scales = self._conditional(self.theta, self.precisions)[1]
         steps = scales * self.step * 1.4 * (1 - rng.random((len(scales), 1)))
 
-        def force(xi: Array) -> Array:
+        def gradient(xi: Array) -> Array:
             pull = self.target.pull(self.values, self.outputs(self.theta, xi), self.precisions)
             return pull @ self.outputs.by_xi.T - xi
 
         first = rng.standard_normal(scales.shape)
-        xi, momentum = self.xi, first + steps / 2 * force(self.xi)
+        xi = self.xi
+        momentum = first + steps / 2 * gradient(self.xi)
         for left in range(_LEAPS, 0, -1):
             xi = xi + steps * momentum
-            momentum += steps * force(xi) / (1 + (left == 1))
+            momentum += steps * gradient(xi) / (1 + (left == 1))
         fit = self.target.log_likelihood(self.values, self.outputs(self.theta, xi))
         gain = fit - self.fit + np.sum(self.xi**2 - xi**2 + first**2 - momentum**2, axis=1) / 2
         accept = gain > -rng.exponential(size=len(gain))
-        self.xi[accept], self.fit[accept] = xi[accept], fit[accept]
+        self.xi[accept] = xi[accept]
+        self.fit[accept] = fit[accept]
         self.step = min(self.step * np.exp(2 * (accept.mean() - 0.7)), 0.8)
 
     def move_theta(self) -> None:
-        (n, dim), rng, target = self.theta.shape, self.rng, self.target
+        n, dim = self.theta.shape
+        rng = self.rng
+        target = self.target
         apart = self.theta[rng.permutation(n)] - self.theta[rng.permutation(n)]
         theta = self.theta + apart * np.exp(rng.uniform(-1, 1.5, (n, 1))) / np.sqrt(dim)
         theta += 1e-3 * rng.standard_normal((n, dim))
@@ -185,11 +201,12 @@ class _Chains:
         target.place(self.theta, self.values)
 
 
-def sample(target: Target, outputs: Outputs, n: int, rng: Rng) -> tuple[Array, Array]:
-    """θ and ξ."""
+def sample(target: Target, outputs: Outputs, n: int, rng: Rng) -> tuple[Array, Array, bool]:
+    """Draw θ (n, p) and ξ (n, k) from their posterior, and say whether the chains settled."""
     dim = len(target.own)
     chains = _Chains(target, outputs, max(n, 4 * min(dim, MOST_DIRECT)), rng)
-    calm, height = 0, -np.inf
+    calm = 0
+    level = -np.inf
     for _ in range(_STAGES[1]):
         chains.cull()
         chains.retune()
@@ -198,8 +215,9 @@ def sample(target: Target, outputs: Outputs, n: int, rng: Rng) -> tuple[Array, A
             chains.move_xi()
             for _ in range(min(dim, 12)):
                 chains.move_theta()
-        before, height = height, np.median(chains.heights)
-        calm += not height > before + 1
+        before = level
+        level = np.median(chains.log_densities)
+        calm += not level > before + 1
         if calm == _STAGES[0]:
             break
-    return chains.theta[:n], chains.xi[:n] @ chains.turn.T
+    return chains.theta[:n], chains.xi[:n] @ chains.turn.T, calm == _STAGES[0]

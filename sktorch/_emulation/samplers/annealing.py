@@ -6,11 +6,12 @@ import numpy as np
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
-from sktorch._emulation import accuracy, fitting, training
+from sktorch._emulation import fitting, training, validation
+from sktorch._emulation.fit import NonlinearFit
 from sktorch._emulation.kernels.choice import equilibrated, settled
 from sktorch._emulation.phases import Abandoned, Emulation
 from sktorch._emulation.posterior import EmulatedPosterior
-from sktorch._emulation.summits import summits
+from sktorch._emulation.samplers.modes import find_modes
 from sktorch._numerics.mixture import Mixture
 from sktorch._numerics.topography import local_maxima
 from sktorch._numerics.weights import next_beta, systematic
@@ -21,15 +22,15 @@ _MAX_LEVELS = 20
 _STARTS = 6  # of each kind, for ascents
 
 
-def annealed(
+def refitted(
     setup: Setup, frame: Frame, emulation: Emulation, rng: Rng
 ) -> tuple[Frame, Emulation | Abandoned]:
     """With the emulator retrained, and its population in equilibrium."""
-    frame, emulation = training.recentred(setup, frame, replace(emulation, bias_bound=np.inf))
+    frame, emulation = training.recentred(setup, frame, emulation)
     trained = fitting.retrained(setup, frame, emulation, rng)
     if isinstance(trained, Abandoned):
         return frame, trained
-    target = training.emulated(setup, frame, trained)
+    target = fitting.posterior(setup, frame, trained)
     if not np.isfinite(target.log_likelihood(trained.population)).any():
         return frame, Abandoned("The emulator could not learn this model")
     calls = Ensemble.concatenate([batch.without_outputs() for batch in trained.batches])
@@ -37,15 +38,16 @@ def annealed(
         target, calls, replace(trained, modes=_modes(setup, target, trained, calls, rng)), rng
     )
     if ceiling < 1:
-        assert emulation.fit is not None
-        doubt = replace(target.doubt, heat=target.doubt.heat / ceiling)
-        emulation = replace(emulation, fit=replace(emulation.fit, doubt=doubt))
-        target = training.emulated(setup, frame, emulation)
+        assert isinstance(emulation.fit, NonlinearFit)
+        hotter = replace(target.error, temperature=target.error.temperature / ceiling)
+        emulation = replace(emulation, fit=replace(emulation.fit, error=hotter))
+        target = fitting.posterior(setup, frame, emulation)
+    assert emulation.dynamics is not None
     points, dynamics = settled(
         target, emulation.population, emulation.dynamics, emulation.modes, rng
     )
     error = np.median(target.expected_error(points))
-    beta = float(min(ceiling, (accuracy.USABLE_ERROR / (error + 1e-300)) ** 2))
+    beta = float(min(ceiling, (validation.USABLE_ERROR / (error + 1e-300)) ** 2))
     return frame, replace(emulation, beta=beta, population=points, dynamics=dynamics)
 
 
@@ -53,13 +55,16 @@ def _cooled(
     target: EmulatedPosterior, calls: Ensemble, emulation: Emulation, rng: Rng
 ) -> tuple[Emulation, float]:
     """By sequential Monte Carlo, to β = 1 or until the data pull it over a failing edge."""
-    (n, dim), dynamics, ceiling = emulation.population.shape, emulation.dynamics, 1.0
+    n, dim = emulation.population.shape
+    dynamics = emulation.dynamics
+    ceiling = 1.0
+    assert dynamics is not None
     best = calls.points[np.argsort(-calls.log_likelihood)[: n // 8]]
     points = np.vstack([emulation.population, best])
-    heights = np.maximum(target.log_likelihood(points), -1e300)
+    log_likelihood = np.maximum(target.log_likelihood(points), -1e300)
     # At this temperature the population would fall about as far short of the best as it does.
-    beta = min(1.0, dim / (heights.max() - np.median(heights) + 1e-300))
-    points = points[systematic(beta * heights / dim, rng, n)]
+    beta = min(1.0, dim / (log_likelihood.max() - np.median(log_likelihood) + 1e-300))
+    points = points[systematic(beta * log_likelihood / dim, rng, n)]
     for _ in range(_MAX_LEVELS):
         points, dynamics = equilibrated(target, points, beta, dynamics, emulation.modes, 1, rng)
         if _chance(target, points) < _chance(target, best) / 2:
@@ -67,24 +72,25 @@ def _cooled(
             continue
         if beta == ceiling:
             break
-        heights = np.maximum(target.log_likelihood(points), -1e300)
-        before, beta = beta, min(next_beta(heights, beta, accuracy.USABLE), ceiling)
-        points = points[systematic((beta - before) * heights, rng)]
+        log_likelihood = np.maximum(target.log_likelihood(points), -1e300)
+        before = beta
+        beta = min(next_beta(log_likelihood, beta, validation.USABLE), ceiling)
+        points = points[systematic((beta - before) * log_likelihood, rng)]
     return replace(emulation, population=points, dynamics=dynamics), ceiling
 
 
 def _chance(target: EmulatedPosterior, points: Array) -> float:
-    """That the model works."""
-    return float(np.exp(target.log_chance(points)).mean())
+    """The mean probability that the model works at these ``points``."""
+    return float(np.exp(target.log_feasible(points)).mean())
 
 
 def _modes(
     setup: Setup, target: EmulatedPosterior, emulation: Emulation, calls: Ensemble, rng: Rng
 ) -> Mixture | None:
-    """Ascents start from the last summits, the hilltops among the calls, and draws of the prior."""
+    """Ascents start from the last modes, local maxima among the calls, and draws of the prior."""
     if not setup.can_search:
         return None
     known = [mode.mean for mode in emulation.modes.components] if emulation.modes else []
     tops = calls.points[local_maxima(calls.points, calls.log_density(1), _STARTS)]
     draws = setup.problem.space.draw(_STARTS, target.frame, rng)
-    return summits(target, np.vstack([*known[: 4 * _STARTS], tops, draws]))
+    return find_modes(target, np.vstack([*known[: 4 * _STARTS], tops, draws]))

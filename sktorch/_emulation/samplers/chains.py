@@ -1,0 +1,214 @@
+"""Long chains on a frozen, nonlinear fit, until their draws pass the checks. This calls no model.
+
+They hold several times as many draws as the result. Every so often a flow is fitted to two thirds
+of the chains. It gives independent jumps, and by bridging to the other third, the evidence.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sktorch._core.ensemble import Ensemble
+from sktorch._core.setup import Setup
+from sktorch._diagnostics import checks
+from sktorch._diagnostics.chain import Chain, extended
+from sktorch._emulation import validation
+from sktorch._emulation.kernels import dynamics as kernel
+from sktorch._emulation.kernels.choice import settled
+from sktorch._emulation.phases import Emulation, Sampling
+from sktorch._emulation.posterior import EmulatedPosterior
+from sktorch._numerics.bridge import log_normalizer
+from sktorch._numerics.chains import standardized
+from sktorch._numerics.mixture import Mixture, fit_mixture
+from sktorch._parts.affine import AffinePreconditioner
+from sktorch._parts.protocols import Preconditioner, Transform
+from sktorch._problem.space import Frame, Space
+from sktorch._types import Array, Rng
+
+PER_CHAIN = 4  # effective draws
+_STRETCH = 4  # steps from one check to the next
+_BURN_IN = 0.2
+_PATIENCE = 1024  # steps
+
+
+@dataclass(frozen=True, eq=False)
+class _Flow:
+    """A ``Proposal``: a mixture in a preconditioner's latent space."""
+
+    transform: Transform
+    latent: Mixture
+
+    def draw(self, n: int, rng: Rng) -> Array:
+        return self.transform.inverse(self.latent.draw(n, rng))[0]
+
+    def log_density(self, points: Array) -> Array:
+        latent, log_det = self.transform.forward(points)
+        return self.latent.log_density(latent) + log_det
+
+
+@dataclass(frozen=True, eq=False)
+class _Prior:
+    """The prior as a ``Proposal``."""
+
+    space: Space
+    frame: Frame
+
+    def draw(self, n: int, rng: Rng) -> Array:
+        return self.space.draw(n, self.frame, rng)
+
+    def log_density(self, points: Array) -> Array:
+        return self.space.log_prior(points, self.frame)
+
+
+def begin(emulation: Emulation) -> Sampling:
+    """One chain from each member of the population."""
+    n = len(emulation.population)
+    return Sampling(emulation, Chain(np.zeros(n, int), mixing=PER_CHAIN, burn_in=_BURN_IN))
+
+
+def _chains(phase: Sampling) -> Chain:
+    """Those of a phase that has begun."""
+    assert phase.chains is not None
+    return phase.chains
+
+
+def all_draws(phase: Sampling) -> Array:
+    """Every kept state of every chain, (n, d)."""
+    return np.concatenate([draw.points for draw in _chains(phase).draws])
+
+
+def shortfall(phase: Sampling) -> Array:
+    """What the draws' correlation adds to the variance of a mean, (d,). Without chains, nothing."""
+    if phase.chains is None:
+        return np.zeros(phase.emulation.particles.points.shape[1])
+    assert phase.chains.ess is not None
+    return np.maximum(1 / phase.chains.ess - 1 / sum(map(len, phase.chains.draws)), 0)
+
+
+def is_due_for_tuning(phase: Sampling) -> bool:
+    """Whether the chains' length has just doubled."""
+    steps = _chains(phase).steps
+    return steps > _STRETCH and not steps & (steps - 1)
+
+
+def are_hopeless(phase: Sampling, goal: int) -> bool:
+    """Whether they have had far more steps than ``goal`` effective draws should take."""
+    return _chains(phase).steps > _PATIENCE + 10 * goal / len(phase.emulation.population)
+
+
+def have_strayed(target: EmulatedPosterior, phase: Sampling) -> bool:
+    """Whether they have reached places that the population had not, where the fit is unsure."""
+    points = all_draws(phase)
+    return validation.is_truncated(points, target.expected_error(points))
+
+
+def stretched(
+    setup: Setup, target: EmulatedPosterior, phase: Sampling, goal: int, rng: Rng
+) -> Sampling:
+    """After a few more steps, and the checks. The kernel and the flow are first tuned, if due."""
+    emulation = phase.emulation
+    points = emulation.population
+    tuned = emulation.dynamics
+    assert tuned is not None
+    if is_due_for_tuning(phase):
+        points, tuned = settled(target, points, tuned, emulation.modes, rng)
+        emulation = replace(emulation, dynamics=tuned)
+        phase = _with_flow(setup, replace(phase, emulation=emulation), rng)
+    chains = _chains(phase)
+    flow = _flow(setup, phase)
+    prior = _Prior(setup.problem.space, target.frame)
+    value = target.log_density(points, 1.0)
+    for _ in range(_STRETCH):
+        before = points
+        # Each kind frees points that the other strands, so where mixing is slow they take turns.
+        is_others_turn = chains.steps > 2 * _STRETCH and not chains.steps % 3
+        dynamics = tuned.switched() if is_others_turn else tuned
+        points, value, _ = kernel.trajectory(target, points, value, 1.0, dynamics, rng)
+        # The prior's own draws reach the neck of a funnel, and any plateau.
+        for proposal in dynamics.jumps, flow, prior, flow:
+            points, value = kernel.jump(target, points, value, 1.0, proposal, rng)
+        if emulation.swaps is not None:
+            points, value = swapped(target, points, value, emulation.swaps, rng)
+        none = points[:, :0]
+        log_prior = prior.log_density(points)
+        draw = Ensemble(points, none, log_prior, value - log_prior, none, none)
+        chains = extended(chains, draw, np.any(points != before, axis=1), goal)
+    chains = checks.checked(chains, setup.problem.space, emulation.modes)
+    return replace(phase, emulation=replace(emulation, population=points), chains=chains)
+
+
+def swapped(
+    target: EmulatedPosterior, points: Array, value: Array, swaps: Array, rng: Rng
+) -> tuple[Array, Array]:
+    """The points and their log densities, after a Metropolis step that exchanges labels.
+
+    An exchange is its own inverse, and keeps volume in natural units.
+    """
+    space = target.problem.space
+    frame = target.frame
+    values, log_prior = space.locate(points, frame)
+    orders = rng.choice(np.vstack([swaps, np.sort(swaps[0])]), len(points))
+    new, others, new_prior = space.placed(np.take_along_axis(values, orders, axis=1), frame, rng)
+    new = np.where(np.isfinite(new_prior)[:, None] & ~space.discrete, new, points)
+    new_value = target.log_density(new, 1.0)
+    natural = space.log_natural(new, others, frame) - space.log_natural(points, values, frame)
+    ratio = new_value - value + natural - (space.log_prior(new, frame) - log_prior)
+    accept = np.isfinite(new_prior) & (ratio > -rng.exponential(size=len(new)))
+    return np.where(accept[:, None], new, points), np.where(accept, new_value, value)
+
+
+def _states(phase: Sampling) -> tuple[Array, Array]:
+    """Of the chains that the flow is fitted to, and of the others: (steps, J, d)."""
+    states = np.stack([draw.points for draw in _chains(phase).draws])
+    return states[:, : 2 * states.shape[1] // 3], states[:, 2 * states.shape[1] // 3 :]
+
+
+def _preconditioner(setup: Setup, phase: Sampling) -> Preconditioner:
+    """Separate modes are clearest before a flow has squeezed the gaps between them."""
+    return AffinePreconditioner() if phase.flow["separated"] else setup.preconditioner
+
+
+def _with_flow(setup: Setup, phase: Sampling, rng: Rng) -> Sampling:
+    """With the flow fitted again."""
+    assert phase.emulation.dynamics is not None
+    fitted = _states(phase)[0]
+    phase = replace(phase, flow={"separated": phase.emulation.dynamics.separated})
+    with setup.training():
+        learned = _preconditioner(setup, phase).fit(fitted, rng)
+    latent = _preconditioner(setup, phase).transform(learned).forward(np.concatenate(fitted))[0]
+    mixture = fit_mixture(latent.reshape(fitted.shape))
+    return replace(phase, flow=phase.flow | {"learned": learned, "latent": mixture})
+
+
+def _flow(setup: Setup, phase: Sampling) -> _Flow | None:
+    """The fitted one, if there is one yet."""
+    if not phase.flow:
+        return None
+    build = _preconditioner(setup, phase).transform
+    return _Flow(setup.built("flow", build, phase.flow["learned"]), phase.flow["latent"])
+
+
+def with_evidence(setup: Setup, target: EmulatedPosterior, phase: Sampling, rng: Rng) -> Sampling:
+    """With the emulator's own evidence. The chains count as mixed once that is settled."""
+    phase = phase if phase.flow else _with_flow(setup, phase, rng)
+    flow = _flow(setup, phase)
+    held_out = _states(phase)[1]
+    assert flow is not None
+
+    def log_ratio(points: Array) -> Array:
+        ratio = target.log_density(points, 1.0) - flow.log_density(points)
+        return np.where(np.isnan(ratio), -np.inf, ratio)
+
+    at_target = log_ratio(np.concatenate(held_out)).reshape(held_out.shape[:2])
+    estimate, error = log_normalizer(at_target, log_ratio(flow.draw(2 * at_target.size, rng)))
+    # Longer chains give a better flow, up to a point.
+    is_mixed = not checks.unsettled_evidence(error) or _chains(phase).steps > _PATIENCE // 8
+    return replace(phase, log_evidence=estimate, log_evidence_error=error, is_mixed=is_mixed)
+
+
+def stratified(points: Array, n: int, rng: Rng) -> Array:
+    """``n`` of the points, each as likely as any other, with every tail given its exact share."""
+    scores = standardized(points)
+    furthest = np.abs(scores).argmax(axis=1)
+    order = np.lexsort((scores[np.arange(len(points)), furthest], furthest))
+    return points[order[((rng.random() + np.arange(n)) * len(points) / n).astype(int)]]
