@@ -19,7 +19,7 @@ from experiments.problems.benchmark import Benchmark
 from experiments.problems.fields import FIELD_MODELS
 from experiments.problems.lynx_hare import lynx_hare
 from experiments.problems.real import PETAB_MODELS
-from experiments.rules import RULES
+from experiments.rules import EARLIER_NAMES, RULES
 from experiments.suites import OURS, SUITES, TRUSTED, trust_cases
 
 
@@ -50,7 +50,13 @@ def _parser() -> argparse.ArgumentParser:
     varied.add_argument("--workers", type=int, default=2, help="runs at once")
     varied.set_defaults(action=_battery)
     ablate = commands.add_parser("ablate", help="switch off each rule in turn on the quick battery")
-    ablate.add_argument("--rule", nargs="+", default=list(RULES), choices=RULES)
+    ablate.add_argument(
+        "--rule",
+        nargs="+",
+        default=list(RULES),
+        choices=RULES,
+        type=lambda name: EARLIER_NAMES.get(name, name),
+    )
     ablate.add_argument("--workers", type=int, default=2, help="runs at once")
     ablate.set_defaults(action=_ablate)
     for command in (run, varied, ablate):

@@ -1,31 +1,25 @@
-"""What each rule is worth: the quick battery, run on a copy of the source that lacks the rule."""
+"""What each rule is worth: the quick battery, with one rule at a time switched off."""
 
-import shutil
-import subprocess
-import sys
-import tempfile
-from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
-from itertools import product
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
-from experiments import battery, rows
-from experiments.grid import Files
+from experiments import battery, grid, rows
+from experiments.jobs import run_jobs
+from experiments.methods.case import Case
 from experiments.rows import Row
 from experiments.rules import RULES, Rule
 from experiments.verdict_tables import Table
 
-ROOT = Path(__file__).parent.parent
 _MARGIN = 1.15  # in calls or rounds
 _KEPT = ("problem", "seed", "converged", "right", "faint_tail", "calls", "rounds")
 
 
-def without(rule: Rule, root: Path = ROOT) -> str:
-    """The source of the rule's file, with the rule switched off."""
-    source = (root / "sktorch" / rule.file).read_text()
-    if source.count(rule.text) != 1:
-        raise ValueError(f"{rule.file} must hold {rule.text!r} exactly once.")
-    return source.replace(rule.text, rule.off)
+def without(rule: Rule) -> AbstractContextManager[Any]:
+    """Switches it off. That fails if the sampler no longer has such a name."""
+    return mock.patch(f"sktorch.{rule.target}", rule.off)
 
 
 def _usual(rule: Rule) -> str:
@@ -33,37 +27,28 @@ def _usual(rule: Rule) -> str:
     return f"none ({rule.seeds})"
 
 
-def _run(root: Path, rule: Rule | None, problems: list[str], seeds: int, files: Files) -> list[Row]:
-    with tempfile.TemporaryDirectory() as scratch:
-        shutil.copytree(root, scratch, dirs_exist_ok=True)
-        if rule:
-            Path(scratch, "sktorch", rule.file).write_text(without(rule, root))
-        command = [sys.executable, "-m", "experiments", "battery", "--quick", "--workers", "1"]
-        command += ["--results", scratch, "--seeds", str(seeds)]
-        command += [f"--{name}={path.resolve()}" for name, path in vars(files).items() if path]
-        subprocess.run([*command, "--problem", *problems], cwd=scratch, stdout=subprocess.DEVNULL)
-        return rows.read(Path(scratch, "battery.jsonl"))
+def _run(label: str, case: Case, files: grid.Files) -> Row:
+    with without(RULES[label]) if label in RULES else nullcontext():
+        row = grid.run_case(case, battery.QUICK_CAP, files)
+    return {"rule": label} | {key: row.get(key) for key in _KEPT}
 
 
-def complete(names: list[str], files: Files, path: Path, workers: int) -> None:
-    """Run what ``path`` lacks. The source is copied first, so that it may be edited meanwhile."""
-    done = {(row["rule"], row["problem"]) for row in rows.read(path)}
-    wanted: dict[tuple[str, int], list[str]] = defaultdict(list)
-    for name in names:
-        rule = RULES[name]
-        for label, problem in product((_usual(rule), name), rule.problems):
-            if (label, problem) not in done and not files.lacking(problem):
-                wanted[label, rule.seeds].append(problem)
-                done.add((label, problem))
-
-    def measure(job: tuple[str, int]) -> None:
-        for row in _run(Path(frozen), RULES.get(job[0]), wanted[job], job[1], files):
-            rows.append(path, {"rule": job[0]} | {key: row.get(key) for key in _KEPT})
-
-    with tempfile.TemporaryDirectory() as frozen, ThreadPoolExecutor(workers) as pool:
-        for package in "sktorch", "experiments":
-            shutil.copytree(ROOT / package, Path(frozen, package))
-        list(pool.map(measure, wanted))
+def complete(names: list[str], files: grid.Files, path: Path, workers: int) -> None:
+    """Run what ``path`` lacks."""
+    done = {(row.get("rule"), row["problem"], row["seed"]) for row in rows.read(path)}
+    wanted = dict.fromkeys(
+        (label, case)
+        for name, rule in RULES.items()
+        for label in (_usual(rule), name)
+        for case in battery.cases(rule.problems, ["tolerance"], rule.seeds)
+        if name in names and not files.lacking(case.problem)
+    )
+    jobs = [
+        partial(_run, label, case, files)
+        for label, case in wanted
+        if (label, case.problem, case.seed) not in done
+    ]
+    run_jobs(jobs, path, workers)
 
 
 def effect(row: Row, usual: Row) -> str:

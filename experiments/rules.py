@@ -1,8 +1,12 @@
-"""The rules of the learning loop and the search, each with the edit that switches it off."""
+"""The rules of the learning loop and the search, each with the name that switches it off."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from experiments.battery import QUICK
+from sktorch._emulation.phases import Learned
 
 #: Without the two that take longer than the quick battery's cap.
 _USUAL = tuple(problem for problem in QUICK if problem not in ("lipid", "rahman"))
@@ -14,133 +18,114 @@ _MODES = ("Eckerle4", "twins", "needle", "period")
 @dataclass(frozen=True)
 class Rule:
     purpose: str
-    file: str  #: within the package
-    text: str
-    off: str  #: in its place
+    target: str  #: a constant or a function, by its path within the package
+    off: Any  #: in its place
     problems: tuple[str, ...] = _USUAL  #: on which it can act
     seeds: int = 1  #: more for a rule against wrong verdicts, which come only now and then
 
 
-_DOUBT, _FITTING = "_emulation/doubt.py", "_emulation/fitting.py"
-_LEARNING, _ANNEALING = "_emulation/learning.py", "_emulation/annealing.py"
-_TARGETS, _STAGE = "_emulation/targets.py", "_search/stage.py"
+def _nothing(*_: Any) -> None:
+    return None
+
 
 RULES = {
-    "doubt as noise": Rule(
-        "Adds the emulator's typical error to the noise",
-        _DOUBT,
-        "_COUNTED = 0.1",
-        "_COUNTED = 1e-12",
+    "error as noise": Rule(
+        "Adds the emulator's typical error to the noise", "_emulation.errors._COUNTED", 1e-12
     ),
-    "caution": Rule(
-        "Lowers the density where doubt is far above typical",
-        _DOUBT,
-        "_CAUTION = 3.0",
-        "_CAUTION = 0.0",
+    "penalty": Rule(
+        "Lowers the density where the predictive variance is far above typical",
+        "_emulation.errors._PENALTY",
+        0.0,
     ),
     "calibration": Rule(
-        "Scales the doubt to the misses at fresh calls",
-        "_emulation/training.py",
-        "np.clip(typical / fit.claimed, 0.5, 1e6)",
-        "1",
+        "Scales that variance to the errors at fresh calls",
+        "_emulation.fitting.CALIBRATION_RANGE",
+        (1.0, 1.0),
     ),
     "relevance": Rule(
-        "Counts only relative errors at calls that fit poorly",
-        _TARGETS,
-        "_BULK = 1.5",
-        "_BULK = 1e100",
+        "Counts only relative errors at calls that fit poorly", "_emulation.targets._BULK", 1e100
     ),
     "straightening": Rule(
-        "Learns a bounded parameter by its quantile",
-        _TARGETS,
-        "if problem.space.bounded.any() else",
-        "if False else",
+        "Learns a bounded parameter by its quantile", "_emulation.targets._bounded", _nothing
     ),
-    "summits": Rule(
-        "Jumps to the emulator's own summits", _ANNEALING, "if not setup.can_search:", "if True:"
+    "modes": Rule(
+        "Jumps to the emulator's own modes", "_emulation.samplers.annealing._modes", _nothing
     ),
     "lifted": Rule(
-        "Follows thin ridges by lifted HMC",
-        "_emulation/posterior.py",
-        "        z = self.predict(points)\n        root",
-        "        return None\n        root",
+        "Follows thin ridges by lifted HMC", "_emulation.posterior.EmulatedPosterior.lift", _nothing
     ),
-    "hot probes": Rule(
-        "Takes the probes from a hotter density",
-        _LEARNING,
-        "float(1 / (1 + 3 / np.sqrt(dim)))",
-        "1.0",
+    "exploring": Rule(
+        "Takes the exploring calls from a hotter density",
+        "_emulation.samplers.hamiltonian.exploring_beta",
+        lambda _: 1.0,
     ),
     "growth": Rule(
-        "Enlarges the batch while learning is slow", _LEARNING, "_GROWTH = 1.15", "_GROWTH = 1.0"
+        "Enlarges the batch while learning is slow", "_emulation.samplers.hamiltonian._GROWTH", 1.0
     ),
-    "edge": Rule(
-        "Learns where the model fails", _FITTING, "if not len(failed):", "if True:", _FAILING
+    "feasibility": Rule(
+        "Learns where the model fails", "_emulation.fitting._feasibility", _nothing, _FAILING
     ),
     "ceiling": Rule(
-        "Stops cooling where the data pull the draws over that edge",
-        _ANNEALING,
-        "if _chance(target, points) < _chance(target, best) / 2:",
-        "if False:",
+        "Stops cooling where the data pull the draws into failures",
+        "_emulation.samplers.annealing._chance",
+        lambda *_: 1.0,
         _FAILING,
+        3,
     ),
     "jumps": Rule(
-        "Counts calls across a jump as failures",
-        _FITTING,
-        "_UNEXPLAINED = 10 ",
-        "_UNEXPLAINED = 1e100 ",
+        "Counts calls across a jump as failures", "_emulation.fitting._UNEXPLAINED", 1e100
     ),
     "tail test": Rule(
-        "Withholds the bound while the probes' errors matter",
-        _LEARNING,
-        "passed &= tail_error <",
-        "passed &= 0 <",
+        "Withholds the bound while errors at the exploring calls matter",
+        "_emulation.validation.tail_error",
+        lambda *_: 0.0,
     ),
-    "fringe": Rule(
+    "truncation": Rule(
         "Withholds it while unsure draws hold part of a variance",
-        "_emulation/accuracy.py",
-        "_FRINGE = 0.02",
-        "_FRINGE = np.inf",
+        "_emulation.validation._UNSURE_SHARE",
+        np.inf,
         ("Rat43", "Bennett5", "MGH17"),
         3,
     ),
     "suspicion": Rule(
         "Searches when a finished fit is suspect",
-        _LEARNING,
-        "        if good:",
-        "        if False:",
+        "_emulation.suspicion.raised",
+        lambda setup, frame, emulation, rng: Learned(emulation),
         _MODES,
         3,
     ),
-    "many hills": Rule(
+    "roughness": Rule(
         "Screens thousands of draws where slopes are steep",
-        _STAGE,
-        "_HILLY = 10.0",
-        "_HILLY = np.inf",
+        "_search.stage._ROUGH",
+        np.inf,
         _MODES,
         3,
     ),
     "swaps": Rule(
-        "Tests the best summit for label switching",
-        "_search/swaps.py",
-        "_LARGEST = 5",
-        "_LARGEST = 0",
+        "Tests the best mode for label switching",
+        "_search.swaps._LARGEST",
+        0,
         ("twins", "decays"),
         3,
     ),
     "widths": Rule(
-        "Measures each summit's widths, on which its weight rests",
-        _STAGE,
-        "with_widths(*pair)",
-        "pair[0]",
+        "Measures each mode's widths, on which its weight rests",
+        "_search.stage.with_widths",
+        lambda ascent, _: ascent,
         _MODES,
         3,
     ),
     "hopeless": Rule(
-        "Ends an ascent that cannot catch up",
-        "_search/waves.py",
-        "behind > RELEVANT",
-        "False",
-        _SEARCHED,
+        "Ends an ascent that cannot catch up", "_search.waves._FEWEST_ROUNDS", np.inf, _SEARCHED
     ),
+}
+#: Names that ``ablate --rule`` still takes.
+EARLIER_NAMES = {
+    "doubt as noise": "error as noise",
+    "caution": "penalty",
+    "summits": "modes",
+    "hot probes": "exploring",
+    "edge": "feasibility",
+    "fringe": "truncation",
+    "many hills": "roughness",
 }

@@ -15,7 +15,7 @@ from experiments.problems.benchmark import Array
 _ROOT = Path(__file__).parent.parent
 
 
-def _work(folder: Path, seconds_per_call: float) -> None:
+def _work(folder: Path, seconds_per_call: float, is_brief: bool) -> None:
     """A bent, two-moded problem, on which the flow uses both kinds of layer."""
     with (folder / "calls.log").open("a", buffering=1) as log:
 
@@ -29,20 +29,23 @@ def _work(folder: Path, seconds_per_call: float) -> None:
             sktorch.Prior([stats.norm()] * 3),
             likelihood,
             n_particles=128,
+            preconditioner=sktorch.FlowPreconditioner(**{"training_steps": 20} if is_brief else {}),
             seed=0,
             checkpoint=folder / "run.db",
         )
         splines = folder / "splines"
         sampler.run(
-            progress=False, callback=lambda _: splines.touch() if "nflows" in sys.modules else None
+            n_effective=0 if is_brief else 500,
+            progress=False,
+            callback=lambda _: splines.touch() if "nflows" in sys.modules else None,
         )
 
 
-def _start(folder: Path, seconds_per_call: float) -> subprocess.Popen[bytes]:
+def _start(folder: Path, seconds_per_call: float, is_brief: bool) -> subprocess.Popen[bytes]:
     folder.mkdir(exist_ok=True)
     (folder / "calls.log").touch()
     command = [sys.executable, "-m", "experiments.safety", str(folder), str(seconds_per_call)]
-    return subprocess.Popen(command, cwd=_ROOT)
+    return subprocess.Popen(command + ["brief"] * is_brief, cwd=_ROOT)
 
 
 def _calls(folder: Path) -> list[list[str]]:
@@ -50,10 +53,11 @@ def _calls(folder: Path) -> list[list[str]]:
 
 
 def kill_repeatedly(
-    folder: Path, kills: int = 30, seconds_per_call: float = 5e-4
+    folder: Path, kills: int = 30, seconds_per_call: float = 5e-4, is_brief: bool = False
 ) -> dict[str, Any]:
+    """A brief run trains its flow less, and ends with the annealing."""
     clean, killed, rng = folder / "clean", folder / "killed", np.random.default_rng(0)
-    _start(clean, 0).wait()
+    _start(clean, 0, is_brief).wait()
     expected = sktorch.Result.load(clean / "run.db")
     done = in_writes = 0
     repeated_calls, repeated_seconds = [0], [0.0]
@@ -63,7 +67,7 @@ def kill_repeatedly(
     )
     for moment in np.sort(rng.uniform(0, 0.85, kills)) * expected.n_calls:
         before = len(_calls(killed)) if done else 0
-        process = _start(killed, seconds_per_call)
+        process = _start(killed, seconds_per_call, is_brief)
         target = max(before + 1, moment + sum(repeated_calls)) * line_length
         while process.poll() is None and (killed / "calls.log").stat().st_size < target:
             time.sleep(0.002)
@@ -78,12 +82,13 @@ def kill_repeatedly(
         # A pause for training, between two calls, is not model time.
         gaps = np.diff([float(stamp) for _, stamp in calls[len(calls) - lost :]])
         repeated_seconds.append(float(np.minimum(gaps, 0.05).sum()))
-    _start(killed, 0).wait()
+    _start(killed, 0, is_brief).wait()
     found = sktorch.Result.load(killed / "run.db")
     return {
         "kills": done,
         "kills_in_writes": in_writes,
-        "identical": found.converged and np.array_equal(found.samples, expected.samples),
+        "identical": found.verdict == expected.verdict
+        and np.array_equal(found.samples, expected.samples),
         "used_splines": (killed / "splines").exists(),
         "calls": expected.n_calls,
         "calls_repeated": len(_calls(killed)) - expected.n_calls,
@@ -92,4 +97,4 @@ def kill_repeatedly(
 
 
 if __name__ == "__main__":
-    _work(Path(sys.argv[1]), float(sys.argv[2]))
+    _work(Path(sys.argv[1]), float(sys.argv[2]), "brief" in sys.argv[3:])
