@@ -86,7 +86,7 @@ class Setup:
         return self.built("transform", self.preconditioner.transform, learned)
 
     def built(self, kind: str, build: Callable[[Any], Any], learned: Any) -> Any:
-        """Networks are rebuilt only when they have learned something new."""
+        """``build(learned)``, which is made again only for another ``learned``."""
         if kind not in self._built or self._built[kind][0] is not learned:
             self._built[kind] = learned, build(learned)
         return self._built[kind][1]

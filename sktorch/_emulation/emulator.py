@@ -8,20 +8,17 @@ from sktorch._parts.devices import check_device
 from sktorch._parts.protocols import Predictor
 from sktorch._types import Array, Plain, Rng
 
-_FEW_PARAMETERS = 128  # with more, a Gaussian process has too few points for its length scales
-
 
 @dataclass(frozen=True, kw_only=True)
 class Emulator:
     """Learns the model as the run goes, so that sampling costs few calls.
 
-    It trains a Gaussian process or, beyond 128 parameters, a small network. To use another
-    learner, override both methods.
+    It trains a Gaussian process. To use another learner, override both methods.
 
     Args:
         device: Where it runs: ``"auto"`` for CUDA when present, or any torch device.
-        width: Of the network's hidden layers. A model with many non-linear outputs may need more.
-        training_steps: The network's gradient steps after each round of model calls.
+        width: Accepted for earlier scripts and for subclasses. The Gaussian process ignores it.
+        training_steps: Likewise.
     """
 
     device: Any = field(default="auto", compare=False)
@@ -41,15 +38,10 @@ class Emulator:
         ``weights`` ``(n, k)`` says how much each error matters. ``previous`` is the last fit; since
         then, columns may have been added at the end of ``targets``.
         """
-        from sktorch._emulation.learners import gaussian_process, network
+        from sktorch._emulation.learners import gaussian_process
 
-        if points.shape[1] <= _FEW_PARAMETERS:
-            learned = gaussian_process.train(previous, points, targets, weights, self.device, rng)
-            return learned | {"chosen": "gaussian process"}
-        start = previous or network.untrained(points.shape[1], int(self.width), rng)
-        steps = int(self.training_steps)
-        learned = network.train(start, points, targets, weights, steps, self.device, rng)
-        return learned | {"chosen": "network"}
+        learned = gaussian_process.train(previous, points, targets, weights, self.device, rng)
+        return learned | {"chosen": "gaussian process"}
 
     def predictor(self, learned: Plain) -> Predictor:
         """The function that ``fit`` learned.
@@ -58,6 +50,5 @@ class Emulator:
         gradient with respect to them back to one with respect to the points.
         """
         from sktorch._emulation.learners.gaussian_process import GaussianProcess
-        from sktorch._emulation.learners.network import Network
 
-        return (Network if "net" in learned else GaussianProcess)(learned, self.device)
+        return GaussianProcess(learned, self.device)

@@ -1,4 +1,4 @@
-"""Where, and under which settings, torch runs. It is imported only when a network is needed."""
+"""Where, and under which settings, torch runs. It is imported only when it is needed."""
 
 import warnings
 from collections.abc import Iterator

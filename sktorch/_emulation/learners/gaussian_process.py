@@ -26,9 +26,6 @@ from sktorch._parts.devices import resolve_device, torch_settings
 from sktorch._parts.transfers import fetched, sent
 from sktorch._types import Array, Plain, Rng
 
-# Of the most relevant, 40 per parameter. The cost of every prediction grows with them.
-_MIN_POINTS = 768
-_MAX_POINTS = 1280
 _TUNING_POINTS = 512
 _TUNING_RANK = 24  # the scales are fitted to so many, in so many directions
 _COLD_STEPS = 40
@@ -115,6 +112,12 @@ def _prior(offsets: Array) -> tuple[float, Array]:
     return float(pull @ offsets / 2), pull
 
 
+def _capacity(dim: int) -> int:
+    """How many of the most relevant calls are kept. Every prediction's cost grows with them."""
+    enough_for_slopes = min(3 * dim, 6000)
+    return max(int(np.clip(40 * dim, 768, 1280)), enough_for_slopes)
+
+
 def train(
     previous: Plain | None, points: Array, targets: Array, weights: Array, device: Any, rng: Rng
 ) -> Plain:
@@ -122,9 +125,7 @@ def train(
     importance = weights.mean(axis=0)
     rows = (weights / importance).mean(axis=1)
     dim = points.shape[1]
-    kept = np.argsort(rows.round(6), kind="stable")[
-        -np.clip(40 * dim, _MIN_POINTS, _MAX_POINTS) :
-    ]  # among equals, the latest
+    kept = np.argsort(rows.round(6), kind="stable")[-_capacity(dim) :]  # among equals, the latest
     points = points[kept]
     targets = targets[kept]
     rows = rows[kept] / rows.max()
