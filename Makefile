@@ -4,20 +4,17 @@ BIN := .venv/bin
 # The install compiles nothing, so the tests' many processes must share what the first one compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test slow quick lint docs peers benchmarks
+.PHONY: demo test quick lint docs peers benchmarks
 
 demo: .venv/ready
 	$(BIN)/python -m experiments demo
 
 test: lint docs peers
-	$(BIN)/pytest -n 2 --durations 5 -m "not slow"
-
-slow: .venv/ready
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --durations 5
 
 # Under a minute: the linters, and the tests that need no long run.
 quick: lint
-	$(BIN)/pytest -q -n 2 sktorch tests/test_{numerics,verdict,result,command}.py
+	$(BIN)/pytest -q -n 2 sktorch tests/test_{numerics,validation,verdict,result,command}.py
 
 lint: .venv/ready
 	$(BIN)/ruff check .

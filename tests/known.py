@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,7 @@ class Curved:
         return sktorch.Likelihood(forward, cls.data, noise_std=cls.noise, vectorize=True, **options)
 
     @classmethod
+    @cache
     def truth(cls, forward=None):
         rng = np.random.default_rng(0)
         draws = np.column_stack([np.abs(rng.normal(size=10**6)), rng.normal(0.5, size=10**6)])

@@ -24,7 +24,6 @@ from torch.distributions import Normal
 
 import sktorch
 from experiments import gpu
-from sktorch._emulation import emulator as emulator_module
 from sktorch._emulation.learners import gaussian_process
 from sktorch._parts import devices
 from sktorch._parts.flow import splines
@@ -89,13 +88,10 @@ def test_training_the_flow_waits_once_in_ten_steps():
     assert len(set(steps)) == 1  # an upload would be a wait too
 
 
-@pytest.mark.parametrize("learner", ["gaussian process", "network"])
-def test_each_learner_gives_the_posterior(learner):
-    emulator = sktorch.Emulator(device="sim", width=16, training_steps=100)
-    with mock.patch.object(emulator_module, "_FEW_PARAMETERS", 2 * (learner != "network")):
-        result = quietly(curved("sim", emulator=emulator), n_effective=100)
+def test_the_gaussian_process_gives_the_posterior():
+    result = quietly(curved("sim", emulator=sktorch.Emulator(device="sim")), n_effective=100)
     assert_ran_on_the_card(result)
-    assert {row["learner"] for row in result.history if "learner" in row} == {learner}
+    assert {row["learner"] for row in result.history if "learner" in row} == {"gaussian process"}
     assert_posterior(result, Curved.truth())
 
 
@@ -105,7 +101,7 @@ def test_a_gaussian_process_uploads_its_calls_once():
     learned = emulator.fit(points, Curved.forward(points), np.ones((100, 3)), None, rng)
     before = card.counts["bytes"]
     process = emulator.predictor(learned)
-    process(points[:1]), process.variance(points[:1]), process.misses
+    process(points[:1]), process.variance(points[:1]), process.errors
     assert card.counts["bytes"] - before < points.nbytes / 4
 
 

@@ -1,5 +1,7 @@
 """The scripts that made the sample checkpoints in ``data``, one for each stage of a run."""
 
+from functools import cache
+
 import numpy as np
 from known import AFFINE, Weighted
 from scipy import stats
@@ -83,7 +85,11 @@ def sampler(name, path, wrap=lambda model: model):
 
 
 def truth(name):
-    model, unknown, _ = SCRIPTS[name]
+    return _truth(*SCRIPTS[name][:2])
+
+
+@cache
+def _truth(model, unknown):
     draws = np.random.default_rng(0).standard_normal((10**6, 2 + unknown))
     draws[:, 2:] = 0.3 * np.exp(0.3 * draws[:, 2:])
     outputs = (forward if model is plain else model)(draws)

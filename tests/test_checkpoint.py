@@ -72,9 +72,8 @@ def test_each_slow_call_is_on_disk_before_the_next_begins(path):
     assert on_disk == list(range(32))
 
 
-@pytest.mark.slow
 def test_sigkills_on_a_run_with_the_flow(tmp_path):
-    report = kill_repeatedly(tmp_path, kills=3)
+    report = kill_repeatedly(tmp_path, kills=3, is_brief=True)
     assert report["kills"] == 3 and report["kills_in_writes"] >= 1
     assert report["identical"] and report["used_splines"]
     assert report["most_seconds_repeated"] <= 1.1

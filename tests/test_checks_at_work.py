@@ -11,14 +11,15 @@ from scipy import stats
 import sktorch
 from sktorch import _sampler
 from sktorch._diagnostics import checks
-from sktorch._emulation import accuracy, sampling, suspicion, weighing
+from sktorch._emulation import suspicion
+from sktorch._emulation.samplers import chains
 
 P = Linear()
 methods = pytest.mark.parametrize("emulator", [False, True], ids=["default", "emulator"])
 
 
 @methods
-def test_doubts_about_the_draws_keep_the_run_going(emulator, monkeypatch):
+def test_a_failed_check_on_the_draws_keeps_the_run_going(emulator, monkeypatch):
     checked, limit = checks.checked, 40
 
     def drifting_at_first(chain, *arguments):
@@ -40,7 +41,7 @@ def test_uncertain_evidence_is_worked_on_and_withholds_the_verdict(emulator, mon
     result = quietly(sampler, n_effective=50, max_calls=2 * usual.n_calls)
     assert usual.converged and "evidence is uncertain" in " ".join(result.warnings)
     phases = (one._run.state.phase for one in (plain, sampler))
-    before, after = ((p.sampling.pool if emulator else p.chain).steps for p in phases)
+    before, after = ((p.chains if emulator else p.chain).steps for p in phases)
     assert not result.converged and after > before
 
 
@@ -76,45 +77,17 @@ def test_a_far_better_call_withholds_the_verdict_if_that_fails():
     assert not result.converged and "wrong mode" in " ".join(result.warnings)
 
 
-@pytest.mark.parametrize("check", ["tail_error", "bias_bound", "ends_in_doubt", "error"])
-def test_tolerance_is_refused_while_a_check_on_the_emulator_fails(check, monkeypatch):
-    assert not quietly(P.sampler(emulator=True, n_particles=None), tolerance=0.25).exact
-    monkeypatch.setattr(accuracy, check, lambda *_: 9.0)
-    result = quietly(P.sampler(emulator=True, n_particles=None), tolerance=0.25)
-    assert result.exact and sum(row["stage"] == "learn" for row in result.history) > 2
-    assert_posterior(result, P)
-
-
-def test_tolerance_is_refused_on_a_plateau_that_the_emulator_has_invented(monkeypatch):
-    monkeypatch.setattr(accuracy, "INVENTED", -1.0)
-    assert quietly(P.sampler(emulator=True, n_particles=None), tolerance=0.25).exact
-
-
-def test_a_pool_that_strays_is_called_where_it_is_most_doubtful(monkeypatch):
+def test_chains_that_stray_are_called_where_the_variance_is_largest(monkeypatch):
     def run():
         return quietly(P.sampler(emulator=True, n_particles=None), tolerance=0.25)
 
     usual, answers = run(), iter([True])
-    monkeypatch.setattr(sampling, "_has_strayed", lambda *_: next(answers, False))
+    monkeypatch.setattr(chains, "have_strayed", lambda *_: next(answers, False))
     result = run()
     assert not result.exact and result.n_rounds == usual.n_rounds + 2
     assert_posterior(result, P)
-    monkeypatch.setattr(sampling, "_has_strayed", lambda *_: True)
+    monkeypatch.setattr(chains, "have_strayed", lambda *_: True)
     assert run().exact
-
-
-def test_poor_weights_lead_to_a_chain(monkeypatch):
-    monkeypatch.setattr(weighing, "_are_poor", lambda *_: True)
-    sampler = P.sampler(emulator=True)
-    assert_posterior(quietly(sampler, n_effective=100), P)
-    assert type(sampler._run.state.phase).__name__ == "DelayedAcceptance"
-
-
-def test_a_few_huge_weights_are_poor_and_a_heavy_tail_of_tiny_errors_is_not():
-    tail = stats.genpareto(1.0).ppf((np.arange(800) + 0.5) / 800)
-    for scale, poor in (1e-6, False), (0.01, True):
-        log_weights = np.log1p(scale * tail)
-        assert weighing._are_poor(log_weights, weighing.pareto_shape(log_weights)) == poor
 
 
 def test_suspicion_starts_a_search(monkeypatch):
@@ -152,5 +125,5 @@ def test_our_own_computing_is_abandoned_at_max_time_and_resumes_alike(monkeypatc
         else:
             with sampler._run.saving():
                 sampler._run.absorb()
-    assert {"Learning", "Freezing", "Sampling"} <= stages
+    assert {"Learning", "Sampling"} <= stages
     assert_identical(result, expected)

@@ -1,7 +1,6 @@
 import time
 from dataclasses import replace
 from types import SimpleNamespace
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -23,7 +22,6 @@ from scipy import special, stats
 from test_prior import Triangle
 
 import sktorch
-from sktorch._emulation import emulator as emulator_module
 from sktorch._emulation import exact, validation
 from sktorch._emulation.errors import PredictiveError
 from sktorch._emulation.learners.gaussian_process import GaussianProcess
@@ -80,6 +78,7 @@ def test_that_emulator_is_wrong_enough_to_fail_without_the_correction(monkeypatc
 
 def test_poor_weights_leave_it_to_a_chain_that_is_exact(monkeypatch):
     monkeypatch.setattr(exact, "are_poor", lambda *_: True)
+    monkeypatch.setattr(exact, "MAX_RESTARTS", 1)
     result = solve(P.prior, P.likelihood(), 2000, emulator=Wrong())
     assert len(result._record.draws) > 1 and result.history[-1]["stage"] == "exact"
     assert_posterior(result, P)
@@ -209,23 +208,17 @@ def test_a_perfect_learner_gives_the_true_likelihood_and_nearly_its_gradient(noi
     assert np.median(misses / np.linalg.norm(slopes, axis=1)) < 0.03  # the noise is tabulated
 
 
-LEARNERS = ["gaussian process", "network"]
-
-
-def fitted(name, emulator=SMALL):
+def fitted(emulator=SMALL):
     rng = np.random.default_rng(0)
     points = rng.standard_normal((300, 2))
-    with mock.patch.object(emulator_module, "_FEW_PARAMETERS", 0 if name == "network" else 2):
-        learned = emulator.fit(points, Curved.forward(points), np.ones((300, 3)), None, rng)
-    assert learned["chosen"] == name
+    learned = emulator.fit(points, Curved.forward(points), np.ones((300, 3)), None, rng)
     outputs, pull_back = emulator.predictor(learned)(points)
     return points, SMALL.predictor(learned), outputs, pull_back(np.ones((300, 3)))
 
 
-@pytest.mark.parametrize("name", LEARNERS)
-def test_learner_learns_and_its_gradient_is_right_on_any_default_device(name):
+def test_learner_learns_and_its_gradient_is_right_on_any_default_device():
     with torch.device("meta"):
-        points, predict, outputs, gradient = fitted(name)
+        points, predict, outputs, gradient = fitted()
     assert np.median(np.abs(outputs - Curved.forward(points))) < 0.03
     slopes = [
         (predict(points + h)[0] - predict(points - h)[0]).sum(1) / 2e-2 for h in 1e-2 * np.eye(2)
@@ -234,14 +227,13 @@ def test_learner_learns_and_its_gradient_is_right_on_any_default_device(name):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize("name", LEARNERS)
-def test_learner_trained_on_cuda_runs_alike_on_the_cpu(name):
-    points, predict, outputs, _ = fitted(name, replace(SMALL, device="cuda"))
+def test_learner_trained_on_cuda_runs_alike_on_the_cpu():
+    points, predict, outputs, _ = fitted(replace(SMALL, device="cuda"))
     np.testing.assert_allclose(predict(points)[0], outputs, atol=1e-3)
 
 
 def test_gaussian_process_has_the_jacobian_of_its_pull_backs_and_knows_where_it_is_unsure():
-    points, process, _, _ = fitted("gaussian process")
+    points, process, _, _ = fitted()
     directions = np.random.default_rng(1).standard_normal((3, 2))
     plain = CompletedRegressor(process, enclosing(points)).jacobian(points, directions)
     for found, expected in zip(process.jacobian(points, directions), plain, strict=True):
@@ -249,21 +241,13 @@ def test_gaussian_process_has_the_jacobian_of_its_pull_backs_and_knows_where_it_
     assert process.variance(points + 10).min() > 100 * process.variance(points).max()
 
 
-def test_beyond_the_reach_of_a_gaussian_process_the_network_serves():
+def test_the_gaussian_process_takes_over_from_the_linear_learner():
     problem = Linear(dim=130, n_data=4)
     result = quietly(problem.sampler(emulator=SMALL, n_particles=None), n_effective=200)
     learners = [row["learner"] for row in result.history if "learner" in row]
-    assert (learners[0], learners[-1]) == ("linear", "network")
+    assert (learners[0], learners[-1]) == ("linear", "gaussian process")
     assert stages(result) == {"prior", "learn", "exact"}
     assert_posterior(result, problem)
-
-
-def test_expected_acceptance_for_lognormal_weights():
-    log_weights = np.random.default_rng(0).standard_normal(100_000)
-    assert validation.robust_sd(log_weights) == pytest.approx(1, abs=0.02)
-    assert validation.expected_acceptance(log_weights) == pytest.approx(
-        2 * stats.norm.cdf(-(0.5**0.5)), abs=0.01
-    )
 
 
 def test_resuming_at_every_round_by_ask_and_tell_changes_nothing(tmp_path):
@@ -347,12 +331,6 @@ def test_tolerance_is_not_granted_to_a_biased_emulator():
     assert_posterior(result, P)
 
 
-def test_bias_bound_covers_the_shift_of_a_tilted_gaussian():
-    draws = np.random.default_rng(0).standard_normal((2000, 32))
-    covered = np.mean([validation.weight_spread_limit(0.2 * row) >= 0.2 for row in draws])
-    assert covered > 0.95 - SIGMAS * np.sqrt(0.05 * 0.95 / 2000)
-
-
 def test_slow_default_is_told_once_what_the_emulator_would_save():
     def slow(x):
         time.sleep(0.02 * len(x))
@@ -395,8 +373,8 @@ def test_tolerance_does_not_vouch_for_an_edge_that_it_has_not_learned():
 
 
 def test_gaussian_process_predicts_alike_in_torch_as_it_must_on_a_gpu(monkeypatch):
-    _, _, outputs, gradient = fitted("gaussian process")
+    _, _, outputs, gradient = fitted()
     monkeypatch.setattr(GaussianProcess, "_sent", GaussianProcess._tensor)
     with torch.device("meta"):
-        _, _, in_torch, by_torch = fitted("gaussian process")
+        _, _, in_torch, by_torch = fitted()
     np.testing.assert_allclose(np.c_[in_torch, by_torch], np.c_[outputs, gradient], atol=1e-5)

@@ -1,3 +1,4 @@
+import pkgutil
 from contextlib import suppress
 
 import numpy as np
@@ -155,9 +156,10 @@ def test_the_battery_judges_a_run_and_counts_a_capped_one_as_unsure(tmp_path, ca
 @pytest.mark.parametrize("name", RULES)
 def test_each_rule_can_be_switched_off(name):
     rule = RULES[name]
-    source = ablation.without(rule)
-    compile(source, rule.file, "exec")
-    assert source != (ablation.ROOT / "sktorch" / rule.file).read_text()
+    before = pkgutil.resolve_name(f"sktorch.{rule.target}")
+    with ablation.without(rule):
+        assert pkgutil.resolve_name(f"sktorch.{rule.target}") is rule.off != before
+    assert callable(before) == callable(rule.off)
     assert set(rule.problems) <= set(battery.BATTERY)
 
 

@@ -17,7 +17,7 @@ from sktorch._storage import schema
 DATA = Path(__file__).parent / "data"
 VERSION_1 = json.loads((DATA / "v1-checkpoints.json").read_text())
 LATER = {v: json.loads((DATA / f"v{v}-files.json").read_text()) for v in (2, 3, 4)}
-LINEAR = json.loads((DATA / "v3-linear.json").read_text())
+LINEAR = {v: json.loads((DATA / f"v{v}-linear.json").read_text()) for v in (3, 4)}
 
 
 def forward(x):
@@ -75,16 +75,57 @@ def test_result_opens_whole(version):
     assert result.history[-1]["stage"] == ("posterior" if version == 1 else "exact")
 
 
-@pytest.mark.parametrize("name", VERSION_1)
-def test_version_1_checkpoint_of_every_stage_opens_whole_and_resumes(name, tmp_path):
-    path = shutil.copy(DATA / f"v1-{name}-checkpoint.db", tmp_path)
-    before = sktorch.Result.load(path)
-    assert facts(before) == pytest.approx(VERSION_1[name])
-    model = Counted(stored.SCRIPTS[name][0])
-    result = quietly(stored.sampler(name, path, lambda _: model))
+#: Of each version, one run of the default and one of the emulator go on to the end. So do those
+#: that are about to end, and each of the linear emulator's.
+FINISHED = {
+    1: ("mix", "exact-noise", "handover", "probe", "halted", "uncorrected"),
+    2: ("posterior", "exact", "search", "probe", "uncorrected"),
+    3: ("weighing",),
+    4: ("learning", "default", "waiting"),
+}
+STORED = [(1, name, VERSION_1[name] | {"script": name}) for name in VERSION_1] + [
+    (version, name, expected)
+    for version, files in LATER.items()
+    for name, expected in files.items()
+    if name != "result"
+]
+
+
+def assert_opens_whole(before, expected):
+    """One warning has been reworded since: it once promised intervals on the wide side."""
+    found = facts(before)
+    if expected["warning"].startswith("The emulator's miss is counted"):
+        expected = expected | {"warning": "The emulator's error is counted as noise"}
+    assert found == pytest.approx({key: expected[key] for key in found})
+
+
+@pytest.mark.parametrize(
+    ("version", "name", "expected"), STORED, ids=[f"{v}-{n}" for v, n, _ in STORED]
+)
+def test_checkpoint_of_every_stage_opens_whole_and_resumes(version, name, expected, tmp_path):
+    path, script = (
+        shutil.copy(DATA / f"v{version}-{name}-checkpoint.db", tmp_path),
+        expected["script"],
+    )
+    before, model = sktorch.Result.load(path), Counted(stored.SCRIPTS[script][0])
+    assert_opens_whole(before, expected)
+    sampler, to_the_end = stored.sampler(script, path, lambda _: model), name in FINISHED[version]
+    rounds = np.inf if to_the_end else before.n_rounds + (5 if name == "guided" else 2)
+    result = quietly(sampler, callback=lambda status: status.n_rounds >= rounds)
     assert result.n_calls == sktorch.Result.load(path).n_calls
     assert_counted(result, before, model)
-    assert_ending(result, name)
+    assert sum(len(c.values) for c in result._record.calls) >= sum(
+        len(c.values) for c in before._record.calls
+    )
+    if script in ("probe", "halted", "uncorrected"):
+        assert ("kernel=None" if script == "uncorrected" else "stochastic") in " ".join(
+            result.warnings
+        )
+    elif to_the_end or result.converged:
+        assert_posterior(result, stored.truth(script))
+    else:
+        assert result.n_rounds == rounds
+    assert name != "guided" or result.history[-1]["guided_acceptance"] > 0
 
 
 def assert_counted(result, before, model):
@@ -95,51 +136,16 @@ def assert_counted(result, before, model):
         assert result.n_calls == before.n_calls + len(model.seen)
 
 
-def assert_ending(result, script):
-    if script in ("probe", "halted", "uncorrected"):
-        assert ("kernel=None" if script == "uncorrected" else "stochastic") in result.warnings[0]
-    else:
-        assert_posterior(result, stored.truth(script))
-
-
-@pytest.mark.parametrize(
-    ("version", "name"),
-    [(v, name) for v in LATER for name in LATER[v] if name not in ("result", "guided")],
-)
-def test_later_checkpoint_opens_whole_and_resumes(version, name, tmp_path):
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in LINEAR for name in LINEAR[v]])
+def test_checkpoint_of_the_linear_emulator_opens_whole_and_resumes(version, name, tmp_path):
     path = shutil.copy(DATA / f"v{version}-{name}-checkpoint.db", tmp_path)
-    expected = dict(LATER[version][name])
-    script, before = expected.pop("script"), sktorch.Result.load(path)
-    assert facts(before) == pytest.approx(expected)
-    model = Counted(stored.SCRIPTS[script][0])
-    result = quietly(stored.sampler(script, path, lambda _: model))
-    assert_counted(result, before, model)
-    assert_ending(result, script)
-
-
-@pytest.mark.parametrize("name", LINEAR)
-def test_version_3_checkpoint_of_the_linear_emulator_opens_whole_and_resumes(name, tmp_path):
-    path = shutil.copy(DATA / f"v3-{name}-checkpoint.db", tmp_path)
     before, model = sktorch.Result.load(path), Counted(stored.Wide.forward)
-    assert facts(before) == pytest.approx(LINEAR[name])
+    assert_opens_whole(before, LINEAR[version][name])
     tolerance = None if name == "correcting" else 0.25
     result = quietly(stored.Wide.sampler(path, model), n_effective=100, tolerance=tolerance)
     assert_counted(result, before, model)
     assert result.exact == (tolerance is None)
     assert_posterior(result, stored.Wide)
-
-
-def test_version_2_checkpoint_goes_on_with_guided_steps(tmp_path):
-    path, expected = (
-        shutil.copy(DATA / "v2-guided-checkpoint.db", tmp_path),
-        dict(LATER[2]["guided"]),
-    )
-    script, before = expected.pop("script"), sktorch.Result.load(path)
-    assert facts(before) == pytest.approx(expected)
-    model = Counted(stored.SCRIPTS[script][0])
-    result = quietly(stored.sampler(script, path, lambda _: model), max_calls=before.n_calls + 641)
-    assert result.n_calls == before.n_calls + len(model.seen) == before.n_calls + 641
-    assert result.history[-1]["guided_acceptance"] > 0
 
 
 def test_every_field_of_a_stored_class_has_a_stored_name():

@@ -26,6 +26,7 @@ def test_whole_runs_on_a_simulated_card():
 @pytest.mark.parametrize("owner", [torch.backends.cuda.matmul, torch.backends], ids=["own", "all"])
 def test_tf32_is_off_in_our_code_and_comes_back(owner):
     matmul, before = torch.backends.cuda.matmul, owner.fp32_precision
+    matmul.fp32_precision = "none"  # so that it inherits, whatever another test has set
     owner.fp32_precision = "tf32"
     try:
         with torch_settings(grad=False):

@@ -119,9 +119,9 @@ def test_a_finished_run_is_returned_where_its_model_cannot_run(tmp_path):
 
 @pytest.mark.parametrize("emulator", [False, True])
 def test_a_stop_leaves_the_samples_under_a_limit_as_they_are(emulator, tmp_path):
-    def run(checkpoint, max_calls):
+    def run(checkpoint, **options):
         sampler = Linear().sampler(checkpoint=checkpoint, emulator=emulator)
-        return quietly(sampler, max_calls=max_calls)
+        return quietly(sampler, max_calls=130, **options)
 
-    run(tmp_path / "run.db", 50)
-    assert_identical(run(tmp_path / "run.db", 130), run(None, 130))
+    assert run(tmp_path / "run.db", callback=lambda status: status.n_calls > 0).n_calls < 100
+    assert_identical(run(tmp_path / "run.db"), run(None))

@@ -40,14 +40,12 @@ def test_our_reference_agrees_with_the_stored_one(name):
         ("groups", 0, {"emulator": True}),
     ],
 )
-@pytest.mark.slow
 def test_trap_is_right(name, seed, options):
     problem, result = run(name, seed, **options)
     assert result.converged and is_right(problem.bias(result.samples))
     assert_evidence(result, problem.reference["log_evidence"])
 
 
-@pytest.mark.slow
 def test_default_reaches_the_neck_of_a_scale_parameter():
     problem, result = run("field")
     widths = problem.compared(result.samples).std(axis=0) / problem.reference["var"] ** 0.5

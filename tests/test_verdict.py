@@ -9,7 +9,6 @@ from scipy import stats
 import sktorch
 from sktorch._diagnostics.chain import Chain
 from sktorch._diagnostics.checks import checked, doubts, left_behind, unsettled_evidence
-from sktorch._emulation import accuracy
 from sktorch._numerics.mixture import Mixture
 from sktorch._numerics.multivariate_t import MultivariateT
 
@@ -82,14 +81,6 @@ def test_a_found_mode_within_the_bulk_must_mix_too():
     assert (
         "seldom cross" in verdict(points, Mixture(np.array([0.96, 0.04]), parts)).failed_checks[0]
     )
-
-
-@pytest.mark.parametrize(("excess", "doubted"), [(0.5, False), (6.0, True)])
-def test_one_call_in_a_tail_can_keep_the_emulator_learning(excess, doubted):
-    probe = np.array([[0, 3.5]]), np.log([2e-4]), np.array([excess])
-    assert (
-        accuracy.tail_error(independent()[0], *probe) > accuracy.tail_allowance(0.25)
-    ) == doubted
 
 
 def test_one_far_better_call_is_reason_to_doubt_draws_that_look_fine():

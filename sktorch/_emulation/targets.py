@@ -29,6 +29,11 @@ _BULK = 1.5  # times the latest batch's typical distance; within it all points c
 _FLATTEST = 0.3  # the least curvature of the quadratic, where the population's own is 1
 
 
+def _bounded(problem: Problem) -> Array | None:
+    """A mask (d,) of the coordinates to straighten, if there are any."""
+    return problem.space.bounded if problem.space.bounded.any() else None
+
+
 def _straightened(points: Array, bounded: Array | None) -> Array:
     """Bounded parameters as their prior quantiles, scaled to keep their slope at the median.
 
@@ -141,7 +146,7 @@ def refreshed(
     beta: float,
 ) -> Targets:
     """Fit for the latest batch, down to the detail that matters at inverse temperature ``beta``."""
-    bounded = problem.space.bounded if problem.space.bounded.any() else None
+    bounded = _bounded(problem)
     if problem.data is None:
         return _log_likelihood(batches, _straightened(population, bounded), beta, bounded)
     latest = batches[-1]

@@ -11,6 +11,7 @@ from sktorch._numerics.topography import RELEVANT
 from sktorch._search.ascent import Ascent
 
 _MAX_ROUNDS = 60  # of one ascent
+_FEWEST_ROUNDS = 4  # before an ascent can be given up
 _FORESIGHT = 10  # steps like its next, within which an ascent must become relevant
 
 
@@ -46,7 +47,7 @@ def pruned(ascents: list[Ascent]) -> list[Ascent]:
             behind = (
                 min(best.log_density - ascent.log_density, best.log_mass - ascent.log_mass) - hope
             )
-            hopeless = ascent.rounds >= 4 and behind > RELEVANT
+            hopeless = ascent.rounds >= _FEWEST_ROUNDS and behind > RELEVANT
             kept.append(ascent.ended() if hopeless or ascent.rounds >= _MAX_ROUNDS else ascent)
     return kept
 

@@ -73,7 +73,9 @@ def _proposals(walk: Old) -> t.Proposals:
 
 
 def _chain(chain: Old) -> Chain:
-    return Chain(**{name: value for name, value in vars(chain).items() if name != "next_jump"})
+    items = {name: value for name, value in vars(chain).items() if name != "next_jump"}
+    items["failed_checks"] = items.pop("doubts")
+    return Chain(**items)
 
 
 def _tempering(old: Old, stage: str) -> t.Transport | t.Mutation | t.Annealed | t.Posterior:

@@ -75,10 +75,12 @@ def _correcting(items: Plain) -> e.ExactChain | e.Learning:
 def _approximate(items: Plain) -> e.Answered:
     """Its prior densities were not in natural units. ``_state`` puts in those that are."""
     old = Old(**items)
-    samples = old.chain.draws[0]
-    samples = replace(samples, points=samples.points[:, :0], log_prior=samples.log_prior * np.nan)
+    draws = [
+        replace(one, points=one.points[:, :0], log_prior=one.log_prior * np.nan)
+        for one in old.chain.draws
+    ]
     evidence = old.log_evidence, old.log_evidence_error
-    answer = Answer([samples], old.chain.ess, 0.0, False, [], [], {}, old.bias_bound, *evidence)
+    answer = Answer(draws, old.chain.ess, 0.0, False, [], [], {}, old.bias_bound, *evidence)
     return e.Answered(old.emulation, answer)
 
 
@@ -98,7 +100,9 @@ def _state(items: Plain) -> State[Any]:
             answer = replace(answer, bias_bound=np.inf)
         return replace(state, answer=None).entering(replace(phase, answer=answer))
     if isinstance(phase, e.Answered) and phase.answer and state.log_prior is not None:
-        draws = [replace(phase.answer.draws[0], log_prior=state.log_prior)]
+        draws = phase.answer.draws
+        parts = np.split(state.log_prior, np.cumsum([len(one) for one in draws])[:-1])
+        draws = [replace(one, log_prior=part) for one, part in zip(draws, parts, strict=True)]
         state = state.entering(replace(phase, answer=replace(phase.answer, draws=draws)))
     if state.answer is not None:  # a bound from before its last fit says nothing of it
         state = replace(state, answer=replace(state.answer, bias_bound=np.inf))
