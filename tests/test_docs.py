@@ -31,11 +31,7 @@ def code_of(page):
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "loop"))
-        for page in PAGES
-        if code_of(page)
-    ],
+    [pytest.param(page, id=page.stem) for page in PAGES if code_of(page)],
 )
 def test_page_runs(page, tmp_path):
     start, end = STRICT, ""

@@ -15,7 +15,7 @@ from experiments.problems.nist import nist
 from experiments.problems.traps import TRAPS
 from sktorch._core.ensemble import Ensemble
 from sktorch._search import swaps
-from sktorch._search.ascent import Ascent, Terrain, offsets
+from sktorch._search.ascent import Ascent, Objective, offsets
 
 seeded = settings(max_examples=15, deadline=None, derandomize=True)
 
@@ -33,7 +33,7 @@ def climb(prior, likelihood, forward, start):
         outputs = forward(values).reshape(len(values), -1)
         fits, noise = problem.score(values, outputs)
         calls = Ensemble(ascent.trials, values, log_prior, fits, outputs, noise)
-        ascent = Terrain(problem, frame, inert).advanced(ascent, calls)
+        ascent = Objective(problem, frame, inert).advanced(ascent, calls)
     return ascent
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import sktorch
 from sktorch._diagnostics.chain import Chain
-from sktorch._diagnostics.checks import checked, doubts, left_behind, unsettled_evidence
+from sktorch._diagnostics.checks import checked, failed, left_behind, unsettled_evidence
 from sktorch._numerics.mixture import Mixture
 from sktorch._numerics.multivariate_t import MultivariateT
 
@@ -66,7 +66,7 @@ def test_a_heavy_tail_needs_more_draws_and_is_named():
     points = independent()
     points[:, :, 1] *= np.exp(np.random.default_rng(2).standard_normal((16, 500)) / 1.5)
     chain = verdict(points)
-    assert chain.ess[1] < 4000 < chain.ess[0] and "for b." in doubts(chain, 4000, ["a", "b"])[0]
+    assert chain.ess[1] < 4000 < chain.ess[0] and "for b." in failed(chain, 4000, ["a", "b"])[0]
 
 
 def test_a_found_mode_within_the_bulk_must_mix_too():

@@ -138,7 +138,7 @@ def out_of_patience(chain: Chain, n_effective: int) -> bool:
 
 
 def left_behind(chain: Chain, best_log_likelihood: float) -> list[str]:
-    """Doubt samples that all fit far worse than one of the model's own calls did."""
+    """Fail samples that all fit far worse than one of the model's own calls did."""
     gap = best_log_likelihood - max(draw.log_likelihood.max() for draw in chain.draws)
     if not gap > _FAR_BETTER + 2 * chain.draws[-1].values.shape[1]:
         return []

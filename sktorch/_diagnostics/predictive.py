@@ -112,7 +112,7 @@ def misfits(description: Description, draw: Ensemble) -> dict[str | None, tuple[
 
 
 def misfit_notes(description: Description, draw: Ensemble, slack: float = 1.0) -> list[str]:
-    """Only Gaussian noise gives χ² its distribution. An emulator's miss gives it ``slack``."""
+    """Only Gaussian noise gives χ² its distribution. An emulator's error gives it ``slack``."""
     if description.captions.pest:
         return _weight_notes(description, draw, slack)
     if description.replicates:
@@ -159,7 +159,7 @@ def _weight_notes(description: Description, draw: Ensemble, slack: float) -> lis
 
 
 def unreached_data(description: Description, draw: Ensemble, spread: Array) -> list[str]:
-    """Doubt a misfit that no draw of the prior could even feel. ``spread`` is of their outputs.
+    """Fail a misfit that no draw of the prior could even feel. ``spread`` is of their outputs.
 
     The likelihood is then flat wherever the run has been, and says nothing of a tail's far end.
     """

@@ -29,6 +29,7 @@ class EmulatedLikelihood:
     cost = 1  #: the time of a gradient of the density, in those of the learner alone
 
     def value(self, points: Array, z: Array) -> Array:
+        """The log-likelihood, (n,)."""
         raise NotImplementedError
 
     def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
@@ -37,6 +38,8 @@ class EmulatedLikelihood:
 
 
 class _Known(EmulatedLikelihood):
+    """For Gaussian noise without parameters, which the coordinates have whitened."""
+
     def __init__(self, problem: Problem, noise: Noise) -> None:
         self.peak = problem.log_jacobian - noise.log_normalizer(len(noise.std))
 
@@ -90,6 +93,7 @@ class _OnPredictions(EmulatedLikelihood):
         self.table = AdditiveTable(self._tabulated, targets.knots)
 
     def _tabulated(self, points: Array) -> Array:
+        """What the gradient needs of the noise at ``points`` (n, d), (n, c)."""
         raise NotImplementedError
 
     def value(self, points: Array, z: Array) -> Array:
@@ -97,6 +101,8 @@ class _OnPredictions(EmulatedLikelihood):
 
 
 class _Independent(_OnPredictions):
+    """For independent Gaussian noise. The table holds the log of each datum's level."""
+
     def _tabulated(self, points: Array) -> Array:
         return np.log(np.broadcast_to(self.noise(self.locate(points)), (len(points), self.width)))
 
@@ -155,16 +161,19 @@ class _Distribution(_OnPredictions):
 
 
 class _Plain(EmulatedLikelihood):
+    """Undoes the compression of a learned log-likelihood."""
+
     def __init__(self, targets: LogLikelihood) -> None:
         self.targets = targets
 
     def _depths(self, points: Array, z: Array) -> Array:
+        """The compressed log-likelihood, in units of the compression's scale, (n,)."""
         targets = self.targets
         return (z[:, 0] + targets.quadratic(targets.inputs(points))) / targets.depth
 
     def value(self, points: Array, z: Array) -> Array:
         targets = self.targets
-        # No call bears out a height above the best, so the caution must outgrow it.
+        # No call bears out a value above the best, so the penalty must outgrow it.
         depths = self._depths(points, z)
         expanded = np.where(depths < 0, np.sinh(depths), np.arcsinh(depths))
         return targets.top + targets.depth * expanded / targets.beta
@@ -178,6 +187,7 @@ class _Plain(EmulatedLikelihood):
 
 
 def emulated_likelihood(problem: Problem, targets: Targets, frame: Frame) -> EmulatedLikelihood:
+    """The one for this problem's kind of noise."""
     noise = problem.noise
     space = problem.space
 

@@ -37,19 +37,24 @@ class EmulatedPosterior:
 
     @cached_property
     def likelihood(self) -> EmulatedLikelihood:
+        """From the learner's outputs to the log-likelihood."""
         return emulated_likelihood(self.problem, self.targets, self.frame)
 
     def _inputs(self, points: Array) -> Array:
+        """The points as the learner sees them, (n, d)."""
         return self.targets.inputs(self.problem.space.snapped(points))
 
     def _in_chunks(self, function: Callable[[Array], Array], points: Array) -> Array:
+        """``function(points)``, a few rows at a time."""
         count = -(-len(points) // np.clip(_CHUNK // self.likelihood.width, 1, _ROWS))
         return np.concatenate([function(part) for part in np.array_split(points, count)])
 
     def predict(self, points: Array) -> Array:
+        """The learner's outputs z, (n, k)."""
         return self._in_chunks(lambda u: self.regressor(self._inputs(u))[0], points)
 
     def variance(self, points: Array) -> Array:
+        """Its predictive variance s², (n,)."""
         return self._in_chunks(lambda u: self.regressor.variance(self._inputs(u)), points)
 
     def expected_error(self, points: Array) -> Array:
@@ -57,6 +62,7 @@ class EmulatedPosterior:
         return self.error.nats * np.sqrt(self.variance(points))
 
     def graph(self, points: Array, directions: Array) -> tuple[Array, Array]:
+        """z along ``directions`` (k, q), (n, q), and its Jacobian, (n, q, d)."""
         outputs, slopes = self.regressor.jacobian(self.targets.inputs(points), directions)
         return outputs, self.targets.pulled_back(slopes, points[:, None])
 
@@ -72,6 +78,7 @@ class EmulatedPosterior:
         return np.where(np.isfinite(values), values, -np.inf)
 
     def log_likelihood(self, points: Array) -> Array:
+        """With the error counted as noise, and the penalty on a large variance, (n,)."""
         values = self._unpenalized(points) - self.error.penalty(self.variance(points))
         return np.where(np.isnan(values), -np.inf, values)
 
@@ -125,6 +132,7 @@ class EmulatedPosterior:
         return self._factor(self._slopes(at, beta, projection), at, rng)
 
     def _factor(self, slopes: Array, at: Array, rng: Rng) -> Array:
+        """A root (d, d) of the inverse mass matrix, from ``slopes`` (n, d) and the prior's."""
         excess = self.problem.space.prior_gradient(at, self.frame) + at
         slopes = slopes + rng.choice([-1.0, 1.0], (len(at), 1)) * excess
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)

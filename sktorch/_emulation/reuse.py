@@ -60,11 +60,13 @@ def begin(setup: Setup, frame: Frame, sources: list[Calls], rng: Rng) -> Recheck
 
 
 def propose(state: State[Recheck]) -> State[Recheck]:
+    """With the calls to repeat as the pending batch."""
     old = state.phase.repeated
     return replace(state, pending=Batch(old.points, old.values, old.log_prior, np.zeros(len(old))))
 
 
 def absorb(setup: Setup, state: State[Recheck], fresh: Ensemble, rng: Rng) -> State[Rechecked]:
+    """Refuse a model that has changed, and judge whether the old calls cover the prior."""
     problem = setup.problem
     calls = state.phase.calls
     old = state.phase.repeated

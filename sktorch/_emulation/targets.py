@@ -45,11 +45,14 @@ def _straightened(points: Array, bounded: Array | None) -> Array:
 
 
 def _through_straightening(gradient: Array, points: Array, bounded: Array | None) -> Array:
+    """From a ``gradient`` (n, d) by the straightened points to one by the ``points``."""
     return gradient if bounded is None else gradient * np.exp(-0.5 * bounded * points**2)
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
+    """The map between m residuals and the k coordinates that are learned."""
+
     std: Array  #: (m,), the noise level that whitens the residuals
     groups: Array  #: (m,), the group of each datum; empty if there are no groups
     basis: Array  #: (m, k)
@@ -60,9 +63,11 @@ class Residuals:
     gaps: Array | None = None  #: (k + 1, g), from the coordinates to the predictions at those
 
     def whitening(self, problem: Problem) -> Noise:
+        """The noise in whose units the residuals are."""
         return problem.noise.known or Noise(self.std)
 
     def inputs(self, points: Array) -> Array:
+        """The ``points`` (n, d) as the learner sees them."""
         return _straightened(points, self.bounded)
 
     def pulled_back(self, gradient: Array, points: Array) -> Array:
@@ -70,6 +75,7 @@ class Residuals:
         return _through_straightening(gradient, points, self.bounded)
 
     def of(self, problem: Problem, batch: Ensemble) -> Array:
+        """The coordinates of a batch's residuals, (n, k)."""
         return self.whitening(problem).whiten(problem.residuals(batch.outputs)) @ self.basis
 
     def predictions(self, problem: Problem, coordinates: Array) -> Array:
@@ -111,26 +117,33 @@ class LogLikelihood:
     bounded: Array | None
 
     def inputs(self, points: Array) -> Array:
+        """x, (n, d)."""
         return (_straightened(points, self.bounded) - self.centre) @ self.whiten
 
     def pulled_back(self, gradient: Array, points: Array) -> Array:
+        """From a gradient by the inputs to one by the points."""
         return _through_straightening(gradient @ self.whiten.T, points, self.bounded)
 
     def compressed(self, log_likelihood: Array) -> Array:
+        """y, (n,)."""
         return self.depth * np.arcsinh(self.beta * (log_likelihood - self.top) / self.depth)
 
     def quadratic(self, inputs: Array) -> Array:
+        """q(x), (n,)."""
         return inputs @ self.slope + 0.5 * np.sum(inputs * (inputs @ self.curvature), axis=1)
 
     def of(self, problem: Problem, batch: Ensemble) -> Array:
+        """y - q(x) at a batch's calls, (n, 1)."""
         trend = self.quadratic(self.inputs(batch.points))
         return (self.compressed(batch.log_likelihood) - trend)[:, None]
 
     @property
     def sensitivity(self) -> Array:
+        """As for residuals, (1,)."""
         return np.ones(1)
 
     def relevance(self, values: Array, points: Array, falls: Array) -> Array:
+        """Of each call, (n,). It falls with the square of the compressed log-likelihood."""
         return 1 / np.maximum(1, np.arcsinh(falls) / np.arcsinh(1)) ** 2
 
 
@@ -182,6 +195,7 @@ def _gaps(problem: Problem, targets: Residuals, batches: list[Ensemble]) -> Arra
 
 
 def _first(problem: Problem, batch: Ensemble, noise: Noise) -> Residuals:
+    """With an empty basis. Data whose levels vary together over the ``batch`` form a group."""
     m = len(noise.std)
     groups = np.zeros(0, int)
     if isinstance(problem.noise, UnknownLevels):
@@ -221,6 +235,7 @@ def _grown(
 def _log_likelihood(
     batches: list[Ensemble], population: Array, beta: float, bounded: Array | None
 ) -> LogLikelihood:
+    """With the quadratic fitted to the calls, in the whitened frame of the ``population``."""
     calls = Ensemble.concatenate(batches)
     dim = population.shape[1]
     cov = np.atleast_2d(np.cov(population, rowvar=False))

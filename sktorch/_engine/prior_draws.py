@@ -22,6 +22,8 @@ _GAP = 700.0  # a plateau so low may be one, as is any so far below the rest
 
 @dataclass(frozen=True, eq=False)
 class PriorDraws:
+    """The phase: what has been drawn so far."""
+
     emulated: bool  #: whether the draws are for an emulator
     survivors: Ensemble | None = None
     drawn: int = 0
@@ -33,6 +35,8 @@ class PriorDraws:
 
 @dataclass(frozen=True, eq=False)
 class Drawn:
+    """The event: there are enough good draws."""
+
     particles: Ensemble
     emulated: bool
     reused: Ensemble | None
@@ -40,10 +44,12 @@ class Drawn:
 
 
 def _size(setup: Setup, phase: PriorDraws) -> int:
+    """The draws in one batch."""
     return setup.first_batch_size if phase.emulated else setup.n_particles
 
 
 def _enough(setup: Setup, phase: PriorDraws) -> int:
+    """The fewest good draws with which the run can go on."""
     needed = 0 if phase.emulated and setup.linear else setup.problem.space.dim + 2
     return max(_size(setup, phase) // 4, needed)
 
@@ -54,6 +60,7 @@ def _wanted(setup: Setup, phase: PriorDraws) -> int:
 
 
 def propose(setup: Setup, state: State[PriorDraws], rng: Rng) -> State[PriorDraws | Drawn]:
+    """Another batch; or the event, if there are enough good draws or no hope of more."""
     phase = state.phase
     n = _size(setup, state.phase)
     found = len(state.phase.survivors or ())
@@ -75,6 +82,7 @@ def propose(setup: Setup, state: State[PriorDraws], rng: Rng) -> State[PriorDraw
 
 
 def absorb(setup: Setup, state: State[PriorDraws], evaluated: Ensemble) -> State[PriorDraws]:
+    """Keep the good draws, and what the failed ones say of the cause."""
     phase = state.phase
     n = _size(setup, state.phase)
     problem = setup.problem
@@ -114,6 +122,7 @@ def _penalty(log_likelihood: Array) -> float | None:
 
 
 def _make_do(setup: Setup, state: State[PriorDraws]) -> State[Drawn]:
+    """Go on with copies of too few good draws, or raise an error that says why not."""
     phase = state.phase
     problem = setup.problem
     survivors = phase.survivors

@@ -52,6 +52,7 @@ def search_from_start(
 
 
 def search_for_emulator(setup: Setup, needed: NeedsSearch, spread: Array) -> Search[Emulation]:
+    """From the emulator's rival modes, its best calls, and the best draws of the prior."""
     emulation = needed.emulation
     calls = Ensemble.concatenate([batch.without_outputs() for batch in emulation.batches])
     first = emulation.batches[0]
@@ -128,6 +129,7 @@ def _is_slight(setup: Setup, frame: Frame, found: Searched[Emulation]) -> bool:
 
 
 def search_for_level(setup: Setup, level: Level, calls: int, spread: Array) -> Search[Level]:
+    """From the best particles and the levels' local maxima, for a share of the ``calls``."""
     assert level.starts is not None
     wave = max(_FEWEST_ASCENTS, int(_SHARE * calls / (_STEPS * stage.calls_per_step(setup))))
     points = level.starts.points[np.argsort(level.starts.ranks, kind="stable")]
@@ -142,6 +144,7 @@ def search_for_level(setup: Setup, level: Level, calls: int, spread: Array) -> S
 
 
 def reseeded_level(found: Searched[Level], rng: Rng) -> Annealed | Transport:
+    """The particles stay, jump to the new modes, or are drawn there if those far outweigh them."""
     level = found.caller
     modes = found.modes
     draws = found.draws

@@ -130,7 +130,7 @@ def progress(history: list[Plain]) -> Any:
         "acceptance": "acceptance",
         "flow_gain": "flow's gain (nats)",
         "emulator_error": "emulator's error",
-        "miss": "miss / noise",
+        "miss": "RMSE / noise",
     }
     panels = {
         k: label for k, label in panels.items() if k == "beta" or any(k in r for r in history)

@@ -49,7 +49,7 @@ class Result:
         self.log_evidence_error: float = record.log_evidence_error
         #: Whether the run reached the posterior and passed its checks.
         self.converged: bool = not record.failed_checks
-        #: ``"converged"``, ``"not converged"``, or ``"approximate"``: the emulator's measured miss
+        #: ``"converged"``, ``"not converged"``, or ``"approximate"``: the emulator's measured error
         #: is counted as noise, fresh calls bore that out, and the samples err on the wide side.
         self.verdict: str = record.verdict
         #: False for the emulator's own samples: approximate ones, or those that ``tolerance`` took.
@@ -95,8 +95,8 @@ class Result:
         values = self._record.best
         if values is None:  # format 1 kept only the samples
             self._require_samples()
-            heights = np.concatenate([draw.log_density(1) for draw in self._record.draws])
-            values = self.samples[heights.argmax()]
+            log_densities = np.concatenate([draw.log_density(1) for draw in self._record.draws])
+            values = self.samples[log_densities.argmax()]
         named = layout.split(self._record.description.parameters, values.copy())
         return {name: value if np.ndim(value) else float(value) for name, value in named.items()}
 

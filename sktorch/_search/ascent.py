@@ -28,6 +28,8 @@ _SETTLED = 0.1  # nats
 
 @dataclass(frozen=True, eq=False)
 class Ascent:
+    """Where one ascent stands, and the calls that it wants next."""
+
     peak: MultivariateT  #: the Gaussian approximation where it stands
     trials: Array  #: (k, d), the next point and its offsets; none once it has ended
     nudges: Array  #: (d,), the sizes of those
@@ -40,6 +42,7 @@ class Ascent:
 
     @staticmethod
     def starting(point: Array, around: Array) -> "Ascent":
+        """At ``point`` (d,), with calls at the offsets ``around`` it, (k, d)."""
         dim = len(point)
         peak = MultivariateT(point, np.eye(dim), np.ones(dim))
         return Ascent(peak, point + FIRST_NUDGE * around, np.full(dim, FIRST_NUDGE))
@@ -50,11 +53,14 @@ class Ascent:
         return float(self.log_density + np.sum(np.log(np.sqrt(2 * np.pi) * self.peak.scales)))
 
     def ended(self) -> "Ascent":
+        """With no further calls."""
         return replace(self, trials=self.trials[:0], linear=None)
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
+    """The log posterior density, as the ascents climb it."""
+
     problem: Problem
     frame: Frame
     inert: Array  #: (d,), the parameters that the model is known to ignore
@@ -74,6 +80,7 @@ class Objective:
         return self._stepping(ascent, _SHORT * length)
 
     def _stepping(self, ascent: Ascent, radius: float) -> Ascent:
+        """With its next calls, at most ``radius`` away; or ended, if no step would gain."""
         point, log_density = self._outlook(ascent, min(radius, 2))
         peak = ascent.peak
         hope = log_density - ascent.log_density
@@ -102,6 +109,7 @@ class Objective:
         return point, max(log_density, ascent.log_density)
 
     def _measured(self, ascent: Ascent, calls: Ensemble) -> Ascent:
+        """Moved to the first of the ``calls``, with the gradient and curvature that they give."""
         point = calls.points[0]
         nudges = ascent.nudges
         inert = self.inert

@@ -15,6 +15,8 @@ Caller = TypeVar("Caller")
 
 @dataclass(frozen=True, eq=False)
 class Search(Generic[Caller]):
+    """The phase: its ascents, and which kind of batch comes next."""
+
     caller: Caller  #: what the search interrupted, which it hands back untouched
     starts: Array  #: (n, d), of the next wave
     spread: Array  #: (m,), of each output over the prior
@@ -35,6 +37,8 @@ class Search(Generic[Caller]):
 
 @dataclass(frozen=True, eq=False)
 class Searched(Generic[Caller]):
+    """The event: the modes that were found."""
+
     caller: Caller
     modes: Mixture | None  #: None if every ascent failed
     log_mass: float  #: of them all

@@ -45,10 +45,12 @@ def begin(
 
 
 def calls_per_step(setup: Setup) -> int:
+    """Of one ascent, at most."""
     return len(offsets(setup.problem, np.zeros(setup.problem.space.dim, bool)))
 
 
 def _launched(setup: Setup, search: Search[Caller]) -> Search[Caller]:
+    """With an ascent from each start, as far as memory allows."""
     affordable = max(int(MAX_FLOATS / calls_per_step(setup) / setup.problem.model.width), 1)
     around = offsets(setup.problem, search.inert)
     new = [Ascent.starting(point, around) for point in search.starts[:affordable]]
@@ -62,12 +64,14 @@ def _launched(setup: Setup, search: Search[Caller]) -> Search[Caller]:
 
 
 def _climbing(search: Search[Any]) -> list[Ascent]:
+    """The ascents that have not ended."""
     return [ascent for ascent in search.ascents if len(ascent.trials)]
 
 
 def propose(
     setup: Setup, state: State[Search[Caller]], rng: Rng
 ) -> State[Search[Caller] | Searched[Caller]]:
+    """The batch of the present step."""
     search = state.phase
     dim = setup.problem.space.dim
     match search.step:
@@ -94,6 +98,7 @@ def propose(
 def absorb(
     setup: Setup, state: State[Search[Caller]], calls: Ensemble, rng: Rng
 ) -> State[Search[Caller] | Searched[Caller]]:
+    """Take in that batch, and choose the next step."""
     search = state.phase
     match search.step:
         case "screening":
@@ -130,6 +135,7 @@ def _best(search: Search[Any]) -> tuple[Array, Array, float]:
 def _swapped(
     setup: Setup, state: State[Search[Caller]], calls: Ensemble, rng: Rng
 ) -> State[Search[Caller] | Searched[Caller]]:
+    """Climb from every labelling, if some exchange of components fits as well."""
     search = state.phase
     space = setup.problem.space
     point, widths, fit = _best(search)
@@ -147,12 +153,14 @@ def _swapped(
 
 
 def _concluding(state: State[Search[Caller]]) -> State[Search[Caller] | Searched[Caller]]:
+    """Keep the modes that hold mass. They are measured, unless the caller knows them all."""
     modes = waves.relevant(state.phase.ascents)[:_MAX_MODES]
     state = state.entering(replace(state.phase, ascents=modes, step="measuring"))
     return _ended(state, None) if all(_is_known(state.phase, a) for a in modes) else state
 
 
 def _ended(state: State[Search[Caller]], draws: Ensemble | None) -> State[Searched[Caller]]:
+    """The event, with the ``draws`` of the modes if any were called."""
     search = state.phase
     tally = replace(state.tally, ascents=state.tally.ascents + search.started)
     state = replace(state, tally=tally).recording(modes=len(search.ascents))
@@ -202,10 +210,12 @@ def _after_wave(search: Search[Caller]) -> Search[Caller]:
     modes = [a for a in search.ascents if not _on_plateau(search, a)]
     if not search.waves and len(modes) < 2:  # one narrow feature is steep too
         search = replace(search, roughness=0.0)
-    hilly = search.roughness > _ROUGH
-    if (settled and not (hilly and search.screened < 3 * _MAX_DRAWS)) or search.waves == _MAX_WAVES:
+    is_rough = search.roughness > _ROUGH
+    if (
+        settled and not (is_rough and search.screened < 3 * _MAX_DRAWS)
+    ) or search.waves == _MAX_WAVES:
         return replace(search, step="swapping")
-    owed = _MAX_DRAWS if hilly and search.waves else _FIRST_DRAWS * 2**search.waves
+    owed = _MAX_DRAWS if is_rough and search.waves else _FIRST_DRAWS * 2**search.waves
     return replace(search, step="screening", owed=owed, waves=search.waves + 1, log_mass=log_mass)
 
 
@@ -216,6 +226,7 @@ def _around(setup: Setup, search: Search[Any]) -> Array:
 
 
 def _screened(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> State[Search[Caller]]:
+    """Add the most promising draws to the starts, and launch a wave once enough are screened."""
     search = state.phase
     around = _around(setup, state.phase)
     new = starts.promising(setup.problem, calls, around, int(np.ceil(np.sqrt(len(calls)) / 2.5)))
@@ -238,6 +249,7 @@ def _screened(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> St
 
 
 def _remembering(search: Search[Caller], calls: Ensemble) -> Search[Caller]:
+    """With the best calls so far, and the latest that failed."""
     calls = Ensemble.concatenate([calls, search.calls]) if search.calls else calls
     n = int(min(_KEPT, MAX_FLOATS / calls.outputs.shape[1]))
     failed = np.flatnonzero(~calls.alive)[: n // 2]
@@ -246,6 +258,7 @@ def _remembering(search: Search[Caller], calls: Ensemble) -> Search[Caller]:
 
 
 def _climbed(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> Search[Caller]:
+    """With every ascent advanced by its own calls."""
     search = state.phase
     problem = setup.problem
     climbing = _climbing(search)

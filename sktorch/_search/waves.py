@@ -16,6 +16,7 @@ _FORESIGHT = 10  # steps like its next, within which an ascent must become relev
 
 
 def log_mass(ascents: list[Ascent]) -> float:
+    """Of all their modes, by Laplace's approximation."""
     return float(special.logsumexp([ascent.log_mass for ascent in ascents] or [-np.inf]))
 
 
@@ -53,6 +54,7 @@ def pruned(ascents: list[Ascent]) -> list[Ascent]:
 
 
 def mixture(ascents: list[Ascent]) -> Mixture:
+    """A t at each mode, weighed by its mass."""
     weights = special.softmax([ascent.log_mass for ascent in ascents])
     peaks = [ascent.peak for ascent in ascents]
     parts = [MultivariateT(p.mean, p.axes, p.scales, len(p.mean) + 4.0) for p in peaks]

@@ -19,6 +19,7 @@ _TO_MODES = 0.4
 
 
 def with_mixtures(setup: Setup, level: Level, proposals: Proposals) -> Proposals:
+    """With a mixture for each fold, fitted to the others."""
     plain = proposals.separated
     states = np.stack(level.visited) if plain else latent_states(setup, proposals, level.visited)
     return replace(proposals, mixtures=[fit_mixture(sample) for sample in others(states)])

@@ -33,6 +33,7 @@ _DRIFT_STEPS = 4  # the fewest in which travel can be told from scatter
 
 
 def propose(setup: Setup, state: State[Mutation], rng: Rng) -> State[Mutation]:
+    """One kernel step or jump for each particle."""
     phase = state.phase
     if not phase.proposals.references:
         samples = _samples(setup, phase.proposals, phase.level.visited)
@@ -44,6 +45,7 @@ def propose(setup: Setup, state: State[Mutation], rng: Rng) -> State[Mutation]:
 def absorb(
     setup: Setup, state: State[Mutation], evaluated: Ensemble, rng: Rng
 ) -> State[Mutation | Mutated]:
+    """Accept or reject, adapt the kernel, and end the level once the particles have mixed."""
     phase = state.phase
     level = state.phase.level
     steps = len(state.phase.acceptance) + 1
@@ -81,6 +83,7 @@ def absorb(
 
 
 def _jumps_next(phase: Mutation) -> bool:
+    """Whether the next step is a jump."""
     return bool(phase.proposals.mixtures) and len(phase.acceptance) % _JUMP_EVERY == 1
 
 
@@ -104,6 +107,7 @@ def _following(setup: Setup, proposals: Proposals, points: Array, steps: int) ->
 
 
 def _is_done(tuning: Tuning, phase: Mutation) -> bool:
+    """Whether the level has had its steps, or the particles have forgotten their start."""
     steps = len(phase.acceptance)
     if tuning.steps is not None or steps >= tuning.max_steps:
         return steps >= (tuning.steps or tuning.max_steps)

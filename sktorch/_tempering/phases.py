@@ -62,6 +62,8 @@ class KalmanStep:
 
 @dataclass(frozen=True, eq=False)
 class Mutation:
+    """Correcting the particles of one level by MCMC."""
+
     level: Level
     proposals: Proposals
     acceptance: list[float] = field(default_factory=list)  #: of each step
@@ -79,6 +81,8 @@ class Annealed:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
+    """Sampling at β = 1, and keeping the draws."""
+
     level: Level
     proposals: Proposals
     chain: Chain
@@ -94,19 +98,26 @@ class Posterior:
 
 @dataclass(frozen=True, eq=False)
 class RandomnessTest:
+    """Repeating a few calls, to see whether the model is stochastic."""
+
     interrupted: Transport | Mutation | Annealed | Posterior
 
     @property
     def level(self) -> Level:
+        """That of the phase which it interrupted."""
         return self.interrupted.level
 
 
 @dataclass(frozen=True, eq=False)
 class Transported:
+    """The particles have been carried to the next temperature."""
+
     level: Level
     proposals: Proposals
 
 
 @dataclass(frozen=True, eq=False)
 class Mutated:
+    """The level is finished."""
+
     level: Level

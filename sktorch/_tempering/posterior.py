@@ -44,6 +44,7 @@ _WINDOW_GAIN = 3.0  # a window's mean acceptance is precise enough for a large c
 
 
 def begin(setup: Setup, state: State[Annealed]) -> State[Posterior]:
+    """With an empty chain."""
     state, level = recentred(setup, state, state.phase.level)
     min_steps = min(_LEVELS_TO_DRIFT * level.most_steps, 4 * _FIRST_WINDOW)
     unmoved = np.zeros(len(level.particles), int)
@@ -54,6 +55,7 @@ def begin(setup: Setup, state: State[Annealed]) -> State[Posterior]:
 def propose(
     setup: Setup, state: State[Posterior], surrogate: Surrogate, rng: Rng
 ) -> State[Posterior]:
+    """A jump, a surrogate step or a kernel step for each particle, whichever is due."""
     if opens_window(state.phase):
         state = _new_window(setup, state, rng)
     phase = state.phase
@@ -73,6 +75,7 @@ def propose(
 def absorb(
     setup: Setup, state: State[Posterior], evaluated: Ensemble, rng: Rng
 ) -> State[Posterior]:
+    """Accept or reject, keep the draw, and check the chain."""
     phase = state.phase
     level = state.phase.level
     log_ratio = state.batch.log_ratio
@@ -100,6 +103,7 @@ def absorb(
 
 
 def opens_window(phase: Posterior) -> bool:
+    """Whether the proposals are fitted again before the next step."""
     return not phase.chain.steps or _window_ends(phase.chain.steps)
 
 
@@ -110,6 +114,7 @@ def _window_ends(steps: int) -> bool:
 
 
 def _new_window(setup: Setup, state: State[Posterior], rng: Rng) -> State[Posterior]:
+    """With the map, the references and the mixtures fitted to the recent states."""
     phase = state.phase
     state = state.opening("posterior", 1.0, steps=0)
     state, level, proposals = preconditioned(setup, state, phase.level, rng)
@@ -124,6 +129,7 @@ def _new_window(setup: Setup, state: State[Posterior], rng: Rng) -> State[Poster
 def _after_jump(
     setup: Setup, phase: Posterior, evaluated: Ensemble, log_ratio: Array, acceptance: float
 ) -> Posterior:
+    """With the jump's terms of the evidence, and the next jump scheduled."""
     before = phase.level.particles
     log_jump = jumps.log_density(setup, phase.level, phase.proposals, before.points)
     at_proposals = evaluated.log_density(1) - (log_jump - log_ratio)

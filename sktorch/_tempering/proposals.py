@@ -26,6 +26,7 @@ _SMALLEST_STEP = 0.03
 
 
 def folds(n: int, count: int = FOLDS) -> list[Array]:
+    """The rows of ``n`` particles, in ``count`` parts."""
     return np.array_split(np.arange(n), count)
 
 
@@ -65,12 +66,14 @@ def preconditioned(
 
 
 def latent_states(setup: Setup, proposals: Proposals, visited: list[Array]) -> Array:
+    """The ``visited`` positions in the preconditioner's latent space, (steps, J, d)."""
     states = np.stack(visited)
     latent = setup.transform(proposals.learned).forward(states.reshape(-1, states.shape[2]))[0]
     return latent.reshape(states.shape)
 
 
 def with_references(setup: Setup, proposals: Proposals, samples: list[Array]) -> Proposals:
+    """With the kernel's reference fitted to each of the ``samples`` (steps, J, d)."""
     assert setup.kernel is not None
     references = [setup.kernel.fit(by_particle(states)) for states in samples]
     return replace(proposals, references=references)

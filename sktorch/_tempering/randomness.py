@@ -22,16 +22,19 @@ _TOLERABLE = 0.5  # scatter of the log-likelihood
 
 
 def is_due(level: Level) -> bool:
+    """Whether the kernel has stalled, and the model has not been tested yet."""
     return not level.is_tested and level.step_size <= _STALLED
 
 
 def propose(setup: Setup, state: State[RandomnessTest]) -> State[RandomnessTest]:
+    """The first few particles again."""
     return setup.proposing(state, state.phase.level.particles.points[:_POINTS])
 
 
 def absorb(
     state: State[RandomnessTest], evaluated: Ensemble
 ) -> State[Transport | Mutation | Annealed | Posterior]:
+    """Return to the interrupted phase; halted, if the repeats scatter."""
     level = state.phase.level
     change = evaluated.log_likelihood - level.particles.log_likelihood[:_POINTS]
     scatter = float(np.sqrt(np.mean(change**2)))

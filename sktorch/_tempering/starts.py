@@ -25,6 +25,7 @@ def first(setup: Setup, particles: Ensemble) -> Starts | None:
 
 
 def remembering(starts: Starts, calls: Ensemble) -> Starts:
+    """With the good ``calls`` among those of this level, while there is room."""
     if sum(map(len, starts.recent)) >= _RANKED or not calls.alive.any():
         return starts
     return replace(starts, recent=[*starts.recent, calls[calls.alive][:_RANKED].without_outputs()])

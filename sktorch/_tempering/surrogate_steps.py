@@ -27,6 +27,8 @@ _FEWEST_PARAMETERS = 3
 
 
 class Surrogate(Protocol):
+    """A learned density with gradients, which proposes steps."""
+
     def trained(
         self,
         setup: Setup,
@@ -65,11 +67,13 @@ def _is_wanted(setup: Setup, phase: Posterior) -> bool:
 
 
 def is_due(setup: Setup, phase: Posterior) -> bool:
+    """Whether the next step is the surrogate's. They alternate with the others."""
     judged = len(phase.jump_acceptance) >= JUMPS_TO_JUDGE
     return judged and phase.step != "guided" and _is_wanted(setup, phase)
 
 
 def remembering(setup: Setup, phase: Posterior, evaluated: Ensemble) -> Posterior:
+    """With the latest calls kept for its next training."""
     if not _is_wanted(setup, phase):
         return replace(phase, calls=[], surrogate=None)
     # Only its own proposals reach the tails, so once it has made some they are all that it needs.
@@ -81,6 +85,7 @@ def remembering(setup: Setup, phase: Posterior, evaluated: Ensemble) -> Posterio
 def propose(
     setup: Setup, frame: Frame, phase: Posterior, surrogate: Surrogate, rng: Rng
 ) -> tuple[Posterior, tuple[Array, Array] | None]:
+    """The phase, with the surrogate trained if due; and its proposals, if it can make any."""
     count = len(phase.surrogate_acceptance)
     particles = phase.level.particles
     if count < _TRAINING or not count & (count - 1):  # and later ever more rarely

@@ -26,6 +26,7 @@ _LOST = 100.0  # nats below the worst particle before the step
 def propose(
     setup: Setup, state: State[Transport], rng: Rng
 ) -> State[Transport | KalmanStep | Transported]:
+    """Resample at once, or propose the particles that a Kalman step has moved."""
     if state.phase.level.number >= _MAX_LEVELS:
         return replace(state, halted=f"The annealing has not ended after {_MAX_LEVELS} levels.")
     state, level = recentred(setup, state, state.phase.level)
@@ -75,15 +76,18 @@ def absorb(state: State[KalmanStep], evaluated: Ensemble, rng: Rng) -> State[Tra
 
 
 def _log_weights(particles: Ensemble, step: float) -> Array:
+    """The importance weights (J,) of raising β by ``step``, as logs."""
     return step * (particles.log_likelihood - particles.log_likelihood.max())
 
 
 def _tempered_residuals(problem: Problem, particles: Ensemble, step: float) -> Array | None:
+    """(J, m), in units of the noise that this ``step`` in β implies. None without data."""
     residuals = problem.whitened_residuals(particles.values, particles.outputs)
     return None if residuals is None else np.sqrt(step) * residuals
 
 
 def _arrived(state: State[KalmanStep], particles: Ensemble, how: str) -> State[Transported]:
+    """The event, with these ``particles`` at the next temperature."""
     phase = state.phase
     level = replace(
         phase.level,

@@ -18,8 +18,13 @@ _LENGTH = 2.0  # of a trajectory, in widths; with the jitter, about a quarter of
 
 
 class Proposal(Protocol):
-    def draw(self, n: int, rng: Rng) -> Array: ...
-    def log_density(self, points: Array) -> Array: ...
+    """A density from which independent jumps are drawn."""
+
+    def draw(self, n: int, rng: Rng) -> Array:
+        """``n`` points, (n, d)."""
+
+    def log_density(self, points: Array) -> Array:
+        """At ``points`` (n, d), (n,)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +49,7 @@ class Dynamics:
 
     @property
     def steps(self) -> int:
+        """The number of leapfrog steps in one trajectory."""
         length = _LENGTH * (self.width if self.kind == "plain" else 1)
         return int(np.clip(np.ceil(length / self.step_size), 3, _MOST_STEPS[self.kind]))
 

@@ -12,10 +12,13 @@ from sktorch._types import Array, Rng
 
 
 class Density(Protocol):
+    """What the kernels need of their target. Methods take ``points`` (n, d)."""
+
     def log_density(self, points: Array, beta: float, floor: Array | float = ...) -> Array:
         """It need only be exact where it is above ``floor``."""
 
-    def gradient(self, points: Array, beta: float) -> Array: ...
+    def gradient(self, points: Array, beta: float) -> Array:
+        """Of the log density at inverse temperature ``beta``, (n, d)."""
 
     def graph(self, points: Array, directions: Array) -> tuple[Array, Array]:
         """The outputs along ``directions`` (k, q), (n, q), and their Jacobian, (n, q, d)."""

@@ -7,9 +7,9 @@ With whitened outputs r(u) and their Jacobian J, a step of size h from u with mo
 by Newton's method, and leaves p' = (B (u' - u) + J(u')ᵀ (r(u') - r(u))) / h. These are the
 Euler-Lagrange equations of (|u' - u|²_B + |r(u') - r(u)|²) / 2h, so the step preserves volume. It
 is reversible if solving backwards returns to u, which is checked. The metric is G = B + JᵀJ and the
-energy -log density + log |G| / 2 + pᵀ G⁻¹ p / 2. The force has only a constant for log |G|, which
-would need second derivatives, and the accept test puts that right. r only shapes the steps: the
-density may be anything. A step costs a few Jacobians and d³.
+energy -log density + log |G| / 2 + pᵀ G⁻¹ p / 2. The gradient has only a constant for log |G|,
+which would need second derivatives, and the accept test puts that right. r only shapes the steps:
+the density may be anything. A step costs a few Jacobians and d³.
 
 Reference: Au, Graham and Thiery (2023), on manifold lifting.
 """
@@ -29,6 +29,8 @@ _SAME = 0.05  # of a step, since the momentum is a difference over its size
 
 @dataclass(frozen=True, eq=False)
 class Lift:
+    """The fixed parts of the metric."""
+
     directions: Array  #: (k, q), from the emulator's outputs to r
     root: Array  #: (d, d), of B: the curvature of the prior and of the noise's own parameters
     tilt: Array  #: (d,), the typical gradient of log |G| / 2
@@ -61,13 +63,16 @@ class _Place:
 
     @property
     def log_volume(self) -> Array:
+        """log |G| / 2, (n,)."""
         return np.linalg.slogdet(self.tangents.transpose(0, 2, 1) @ self.tangents)[1] / 2
 
     def energy(self, momentum: Array) -> Array:
+        """The kinetic energy of ``momentum`` (n, d), with its normalizer, (n,)."""
         return self.log_volume + np.sum(momentum * self.solved(self, momentum), axis=1) / 2
 
 
 def _place(target: Density, lift: Lift, points: Array) -> _Place:
+    """Lift ``points`` (n, d) onto the graph."""
     outputs, jacobian = target.graph(points, lift.directions)
     root = np.broadcast_to(lift.root, (len(points), *lift.root.shape))
     return _Place(points, np.hstack([points @ lift.root.T, outputs]), np.hstack([root, jacobian]))
@@ -163,12 +168,14 @@ def trajectory(
 
 
 def _is_found(place: _Place) -> Array:
+    """Which rows Newton's method has solved, (n,)."""
     return np.isfinite(place.points[:, 0])
 
 
 def _returns(
     target: Density, lift: Lift, before: _Place, after: _Place, impulse: Array, h: Array
 ) -> Array:
+    """Whether a step backwards from each of ``after`` arrives at ``before``, (n,)."""
     back = _stepped(target, lift, after, -impulse, h * _SOLVED)
     near = np.linalg.norm(back.lifted - before.lifted, axis=1) < h * _SAME
     return _is_found(back) & near

@@ -83,6 +83,7 @@ def _gram(logs: Tensor, x: Tensor, slack: Tensor) -> tuple[Tensor, ...]:
 
 
 def _objective(logs: Tensor, x: Tensor, y: Tensor, slack: Tensor) -> tuple[float, Array]:
+    """Minus twice the profiled log marginal likelihood per call, and its gradient by ``logs``."""
     heartbeat()
     gram, matern, derivative, linear = _gram(logs, x, slack)
     factor, failed = torch.linalg.cholesky_ex(gram)
@@ -121,6 +122,7 @@ def _capacity(dim: int) -> int:
 def train(
     previous: Plain | None, points: Array, targets: Array, weights: Array, device: Any, rng: Rng
 ) -> Plain:
+    """Tune the kernel and solve for ``targets`` (N, k) at ``points`` (N, d), as plain data."""
     device = resolve_device(device)
     importance = weights.mean(axis=0)
     rows = (weights / importance).mean(axis=1)
@@ -184,6 +186,8 @@ def train(
 
 
 class GaussianProcess:
+    """The ``Regressor`` for what ``train`` returned."""
+
     def __init__(self, learned: Plain, device: Any) -> None:
         self.learned = learned
         self.device = resolve_device(device)
@@ -196,9 +200,11 @@ class GaussianProcess:
         self._latest: tuple[Array | None, list[Any]] = None, []
 
     def _tensor(self, array: Any) -> Tensor:
+        """The array on the device."""
         return array if isinstance(array, Tensor) else sent(array, self.device)
 
     def _settings(self) -> AbstractContextManager[None]:
+        """Our own torch settings, where torch does the predicting."""
         return nullcontext() if self.device.type == "cpu" else torch_settings(grad=False)
 
     def _sent(self, array: Array) -> Any:
@@ -206,6 +212,7 @@ class GaussianProcess:
         return array if self.device.type == "cpu" else self._tensor(array)
 
     def __call__(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The mean (n, k) at ``points`` (n, d), and its vector-Jacobian product."""
         spread = self.learned["spread"]
         linear = self.learned["linear"]
         inputs = (points - self.learned["centre"]) / spread
@@ -230,6 +237,7 @@ class GaussianProcess:
         return curved + inputs @ linear + self.learned["offset"], pull_back
 
     def jacobian(self, points: Array, directions: Array) -> tuple[Array, Array]:
+        """The mean along ``directions`` (k, q), (n, q), and its Jacobian, (n, q, d)."""
         spread = self.learned["spread"]
         linear = self.learned["linear"] @ directions
         inputs = (points - self.learned["centre"]) / spread
@@ -283,5 +291,6 @@ class GaussianProcess:
 
     @cached_property
     def _root(self) -> Tensor:
+        """The lower Cholesky factor of K, (N, N)."""
         logs, x, slack = (self._tensor(self.learned[key]) for key in ("logs", "inputs", "slack"))
         return torch.linalg.cholesky_ex(_gram(logs, x, slack)[0]).L

@@ -13,7 +13,10 @@ from sktorch._types import Array
 
 @runtime_checkable
 class Regressor(Protocol):
-    def __call__(self, points: Array) -> tuple[Array, Callable[[Array], Array]]: ...
+    """A learned function from ``points`` (n, d) to k outputs."""
+
+    def __call__(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The outputs (n, k), and a map from gradients by them to gradients by the points."""
 
     def variance(self, points: Array) -> Array:
         """s², (n,), by which the covariance of the errors is multiplied."""
@@ -30,12 +33,15 @@ class CompletedRegressor:
     region: MultivariateT  #: which just holds those calls
 
     def __call__(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """As the predictor gives them."""
         return self.predictor(points)
 
     def variance(self, points: Array) -> Array:
+        """About 1 within the region, and the eighth power of the distance beyond it, (n,)."""
         return 1 + np.sum(self.region.whiten(points) ** 2, axis=1) ** 4
 
     def jacobian(self, points: Array, directions: Array) -> tuple[Array, Array]:
+        """As in ``Regressor``, by one vector-Jacobian product for each direction."""
         n, dim = points.shape
         q = directions.shape[1]
         outputs, pull_back = self.predictor(np.repeat(points, q, axis=0))
@@ -44,6 +50,7 @@ class CompletedRegressor:
 
 
 def enclosing(inputs: Array) -> MultivariateT:
+    """A Gaussian whose ellipsoid of unit radius just holds the ``inputs`` (n, d)."""
     gaussian = fit_gaussian(inputs)
     radius = np.linalg.norm(gaussian.whiten(inputs), axis=1).max()
     return replace(gaussian, scales=gaussian.scales * radius)

@@ -99,6 +99,7 @@ class Kernels:
             self._blocks = [*self._blocks, block]
 
     def _block(self, group: Group, points: list[Array]) -> Array:
+        """A group's kernels between the last batch and all of them, (powers, size, n)."""
         powers = [points[-1][:, group.coordinates]]
         while group.root and len(powers) < _POWERS:
             powers.append(group.root.transposed(group.root.times(powers[-1])))
@@ -107,6 +108,7 @@ class Kernels:
         return np.hstack(parts).reshape(len(powers), len(points[-1]), -1)
 
     def summed(self, weights: Array) -> Array:
+        """The kernel matrix (n, n) with these ``weights``."""
         n = self._blocks[-1].shape[2]
         matrix = np.zeros((n, n))
         for block in self._blocks:
@@ -123,10 +125,6 @@ class Kernels:
             twice = 1 + (np.arange(end) < end - size)
             total += np.tensordot(block, matrix[end - size : end, :end] * twice, 2)
         return total
-
-    def by_group(self, amounts: Array) -> dict[str, float]:
-        sums = np.add.reduceat(amounts, self._firsts[:-1])
-        return {group.name: float(one) for group, one in zip(self.groups, sums, strict=True)}
 
     def smoothed(self, rows: Array, weights: Array) -> Array:
         """Times the slopes' covariance."""
@@ -156,6 +154,8 @@ class Kernels:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """Of a ridge regression of k targets at n calls."""
+
     coefficients: Array  #: (n, k)
     offset: Array  #: (k,)
     errors: Array  #: (n, k), of each call when it is left out
@@ -180,6 +180,7 @@ class Ridge:
         self.inverses = 1 / (self.values[:, None] + _RIDGES * self.values[-1])
 
     def _rotated(self, targets: Array) -> Array:
+        """The weighted ``targets`` (n, k) in the kernel's eigenvectors, (n - 1, k)."""
         return product(self.device, self.vectors.T, targets, scales=self.trust)
 
     def gradient_terms(self, targets: Array, importance: Array) -> tuple[Array, Array]:
@@ -198,6 +199,7 @@ class Ridge:
         )
 
     def solve(self, targets: Array) -> Solution:
+        """For ``targets`` (n, k), each with the ridge of least leave-one-out error."""
         rotated = self._rotated(targets)
         diagonals = self.vectors**2 @ self.inverses
         losses = [

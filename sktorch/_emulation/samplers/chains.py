@@ -39,9 +39,11 @@ class _Flow:
     latent: Mixture
 
     def draw(self, n: int, rng: Rng) -> Array:
+        """``n`` points, (n, d)."""
         return self.transform.inverse(self.latent.draw(n, rng))[0]
 
     def log_density(self, points: Array) -> Array:
+        """At ``points`` (n, d), (n,)."""
         latent, log_det = self.transform.forward(points)
         return self.latent.log_density(latent) + log_det
 
@@ -54,9 +56,11 @@ class _Prior:
     frame: Frame
 
     def draw(self, n: int, rng: Rng) -> Array:
+        """``n`` points, (n, d)."""
         return self.space.draw(n, self.frame, rng)
 
     def log_density(self, points: Array) -> Array:
+        """At ``points`` (n, d), (n,)."""
         return self.space.log_prior(points, self.frame)
 
 

@@ -62,16 +62,20 @@ class ConditioningSampler:
         self.posterior = LinearPosterior(setup, frame, self.fit, emulation.particles)
 
     def batch_size(self) -> int:
+        """One batch at first, and two once the posterior moves little."""
         return LINEAR_BATCH * (1 + (len(self.emulation.validations) >= _EARLY))
 
     def expected_error(self) -> float:
+        """The size of the leave-one-out error, in units of the noise."""
         return float(np.trace(self.fit.covariance) ** 0.5)
 
     def requests(self, n: int, n_tests: int, rng: Rng) -> tuple[Array, Requests]:
+        """``n`` draws, (n, d), all of them tests."""
         # Among hundreds of dimensions a few calls cannot cover the tails, so all are tests.
         return self._requests(TEST, n, rng)
 
     def independent(self, phase: Sampling, n: int, rng: Rng) -> tuple[Array, Requests]:
+        """``n`` draws, (n, d), for the exact stage."""
         return self._requests(EXACT, n, rng)
 
     def _requests(self, role: str, n: int, rng: Rng) -> tuple[Array, Requests]:
@@ -113,6 +117,7 @@ class ConditioningSampler:
         return (estimate + model.log_mean, model.log_mean_error) if model else (estimate, 0.0)
 
     def fresh_errors(self, fresh: Evaluations) -> FreshErrors:
+        """At the ``fresh`` calls, against the covariance of the leave-one-out errors."""
         fit = self.fit
         predicted = fit.residuals(fit.predict(fresh.calls.points, self.posterior.device))
         errors = fit.noise.whiten(self.setup.problem.residuals(fresh.calls.outputs) - predicted)
@@ -126,9 +131,11 @@ class ConditioningSampler:
         return FreshErrors(float(rmse), float(np.sqrt(linear.typical_square(scaled) / allowed)))
 
     def is_truncated(self) -> bool:
+        """As the fit's leave-one-out errors showed."""
         return self.fit.is_truncated
 
     def failure_bound(self, points: Array | None = None) -> float:
+        """As the feasibility model's own draws showed."""
         return self.fit.feasibility.bound if self.fit.feasibility else 0.0
 
     def _most_samples(self) -> int:
@@ -137,6 +144,7 @@ class ConditioningSampler:
         return min(int(_MAX_FLOATS / len(self.fit.tilt)), max(with_outputs, 2 * LINEAR_BATCH))
 
     def accepted(self, phase: Sampling, n_effective: int, rng: Rng) -> Draws:
+        """Independent draws, as many as are asked for and memory allows."""
         n = min(max(SAMPLES, n_effective), self._most_samples())
         return self._described(self.posterior, self.feasible(n, rng, centred=True))
 
@@ -200,6 +208,7 @@ class ConditioningSampler:
     def regression(
         self, log: list[Evaluations], usable: Array, held: Evaluations, draws: Draws, rng: Rng
     ) -> Regression:
+        """By kernel ridge. A draw that started from a call takes that call's residual."""
         kernels = training.kernels(self.setup)
         weights = self.fit.kernel_weights
         kernels.hold([one.calls.points for one in log])

@@ -53,15 +53,18 @@ class HamiltonianSampler:
         self.target = fitting.posterior(setup, frame, emulation)
 
     def batch_size(self) -> int:
+        """Three calls for each parameter, and more while learning is slow."""
         # Small batches waste the fewest calls, and large ones the fewest rounds.
         first = max(validation.MIN_TESTS, 3 * self.setup.problem.space.dim)
         wanted = first * _GROWTH ** max(len(self.emulation.progress) - 1, 0)
         return min(4 * int(np.ceil(wanted / 4)), self.setup.batch_size)
 
     def expected_error(self) -> float:
+        """The median over the population."""
         return float(np.median(self.target.expected_error(self.emulation.population)))
 
     def requests(self, n: int, n_tests: int, rng: Rng) -> tuple[Array, Requests]:
+        """Tests from the population, and points to explore from a hotter copy of it."""
         population = self.emulation.population
         validations = self.emulation.validations
         if validations and validations[-1].fit_id == self.fit.id:  # some of it has been called
@@ -101,6 +104,7 @@ class HamiltonianSampler:
         return kernel.sample(self.target, points, 1.0, self.dynamics, 3, rng)
 
     def fresh_errors(self, fresh: Evaluations) -> FreshErrors:
+        """At the ``fresh`` calls, against the predictive variance there."""
         problem = self.setup.problem
         points = fresh.calls.points
         sensitivity = self.fit.targets.sensitivity
@@ -119,15 +123,18 @@ class HamiltonianSampler:
         )
 
     def is_truncated(self) -> bool:
+        """As the predictive variance over the population shows."""
         population = self.emulation.population
         return validation.is_truncated(population, self.target.expected_error(population))
 
     def failure_bound(self, points: Array | None = None) -> float:
+        """At these ``points`` (n, d), or else over the population."""
         at_draws = self.target.log_feasible(self.emulation.population if points is None else points)
         least = min(self.target.log_feasible(b.points).min() for b in self.emulation.batches)
         return feasibility.failure_bound(at_draws, least)
 
     def independent(self, phase: Sampling, n: int, rng: Rng) -> tuple[Array, Requests]:
+        """A stratified choice of the chains' draws that have not been called."""
         points = chains.all_draws(phase)
         for made in phase.made:
             points = points[~np.isin(points[:, 0], made.calls.points[:, 0])]
@@ -135,6 +142,7 @@ class HamiltonianSampler:
         return points, self._of(EXACT, points)
 
     def accepted(self, phase: Sampling, n_effective: int, rng: Rng) -> Draws:
+        """A stratified choice of the chains' draws."""
         assert phase.chains is not None
         points = chains.all_draws(phase)
         n = min(len(points), chains.PER_CHAIN * int(checks.goal(phase.chains, n_effective)))
@@ -143,6 +151,7 @@ class HamiltonianSampler:
         return Draws(points, self._predictions(self.target, points), ess, np.full(n, -1))
 
     def widened(self, rng: Rng) -> Draws:
+        """From short chains, with the measured error in the log density as a temperature."""
         # An emulator that has not settled also errs where no call has been.
         error = (
             self.emulation.log_weight_sd if self.emulation.validations else self.expected_error()
@@ -240,6 +249,7 @@ class HamiltonianSampler:
     def regression(
         self, log: list[Evaluations], usable: Array, held: Evaluations, draws: Draws, rng: Rng
     ) -> Regression:
+        """By the nonlinear learner, in the quantities' principal components."""
         space = self.setup.problem.space
         learner = training.learner(self.setup)
         calls = Ensemble.concatenate([one.calls.without_outputs() for one in log])

@@ -53,6 +53,7 @@ class Outputs:
     by_xi: Array
 
     def __call__(self, theta: Array, xi: Array) -> Array:
+        """(n, m), from θ (n, p) and ξ (n, k)."""
         return self.offset + theta @ self.by_theta + xi @ self.by_xi
 
 
@@ -72,11 +73,13 @@ class Target:
         return space.relocate(values, self.latest.points[0], self.own, theta, self.frame)
 
     def _rows(self, white: Array) -> Array:
+        """The model's outputs (n, width), from whitened residuals (n, m)."""
         rows = np.repeat(self.latest.outputs[:1], len(white), axis=0)
         rows[:, self.problem.columns] = self.problem.observations + self.noise.colour(white)
         return rows
 
     def log_likelihood(self, values: Array, white: Array) -> Array:
+        """(n,), at ``values`` (n, d) with whitened residuals (n, m)."""
         return self.problem.score(values, self._rows(white))[0]
 
     def precisions(self, values: Array, white: Array) -> Array:
@@ -93,6 +96,8 @@ class Target:
 
 
 class _Chains:
+    """n chains over θ and ξ, which are changed in place."""
+
     def __init__(self, target: Target, outputs: Outputs, n: int, rng: Rng) -> None:
         self.target = target
         self.outputs = outputs
@@ -114,6 +119,7 @@ class _Chains:
         self.fit = target.log_likelihood(self.values, self.outputs(self.theta, self.xi))
 
     def _diagonalize(self) -> None:
+        """Rotate ξ, so that its conditional covariance is about diagonal."""
         by_xi = self.outputs.by_xi
         weights = self.stiffness * np.median(self.precisions, axis=0)
         turn = np.linalg.eigh(by_xi * weights @ by_xi.T)[1]
@@ -145,6 +151,7 @@ class _Chains:
 
     @property
     def log_densities(self) -> Array:
+        """Of each chain's θ, with ξ roughly integrated out, (n,)."""
         scales = self._conditional(self.theta, self.precisions)[1]
         return self.log_prior + self.fit + np.sum(np.log(scales) - self.xi**2 / 2, axis=1)
 
@@ -158,6 +165,7 @@ class _Chains:
             array[lost] = array[rows]
 
     def move_xi(self) -> None:
+        """One Hamiltonian trajectory for ξ, which also tunes the step."""
         rng = self.rng
         scales = self._conditional(self.theta, self.precisions)[1]
         steps = scales * self.step * 1.4 * (1 - rng.random((len(scales), 1)))
@@ -180,6 +188,7 @@ class _Chains:
         self.step = min(self.step * np.exp(2 * (accept.mean() - 0.7)), 0.8)
 
     def move_theta(self) -> None:
+        """One step of differential evolution for θ, which carries ξ along."""
         n, dim = self.theta.shape
         rng = self.rng
         target = self.target

@@ -139,12 +139,12 @@ def _gain(layer: PolynomialLayer, points: Array) -> float:
 
 def _fit(points: Array, screening: Screening, drivers: list[Array]) -> PolynomialLayer:
     heartbeat()
-    ellipse, count, dim = screening.ellipse, len(drivers), points.shape[1]
+    gaussian, count, dim = screening.gaussian, len(drivers), points.shape[1]
     rotation = linalg.qr(np.column_stack(drivers))[0]
     rest = rotation[:, count:]
-    rotation[:, count:] = rest @ np.linalg.svd(ellipse.scales[:, None] * rest, False)[2].T
-    whiten = (ellipse.axes / ellipse.scales) @ rotation
-    y = (points - ellipse.mean) @ whiten
+    rotation[:, count:] = rest @ np.linalg.svd(gaussian.scales[:, None] * rest, False)[2].T
+    whiten = (gaussian.axes / gaussian.scales) @ rotation
+    y = (points - gaussian.mean) @ whiten
     reach = np.array([y[:, :count].min(axis=0), y[:, :count].max(axis=0)])
 
     # A feature may serve the axes after the last one that it uses. h_a h_j is not listed twice.
@@ -154,8 +154,8 @@ def _fit(points: Array, screening: Screening, drivers: list[Array]) -> Polynomia
     features = _shift_features(y, reach)
     shift = sparse_regression(features, y, last_used[:, None] < axes, families)
     log_scale = _fit_log_scale(_scale_features(y, reach), y - features @ shift)
-    colour = rotation.T @ (ellipse.axes * ellipse.scales).T
-    return PolynomialLayer(ellipse.mean, whiten, colour, reach, shift, log_scale)
+    colour = rotation.T @ (gaussian.axes * gaussian.scales).T
+    return PolynomialLayer(gaussian.mean, whiten, colour, reach, shift, log_scale)
 
 
 def _fit_log_scale(features: Array, residuals: Array) -> Array:

@@ -70,13 +70,13 @@ class FlowPreconditioner:
             return None
         from sktorch._parts.flow import splines
 
-        ellipse = screening.ellipse
-        whiten = (ellipse.axes / ellipse.scales) @ axes
+        gaussian = screening.gaussian
+        whiten = (gaussian.axes / gaussian.scales) @ axes
         trained = splines.train(
-            (points - ellipse.mean) @ whiten, int(self.training_steps), self.device, rng
+            (points - gaussian.mean) @ whiten, int(self.training_steps), self.device, rng
         )
-        colour = axes.T @ (ellipse.axes * ellipse.scales).T
-        return trained and trained | {"mean": ellipse.mean, "whiten": whiten, "colour": colour}
+        colour = axes.T @ (gaussian.axes * gaussian.scales).T
+        return trained and trained | {"mean": gaussian.mean, "whiten": whiten, "colour": colour}
 
     def transform(self, learned: Plain) -> Transform:
         layers = [AffinePreconditioner().transform(learned)]

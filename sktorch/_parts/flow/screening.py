@@ -17,8 +17,8 @@ class Screening:
     """Takes rows (n, d), of which related ones are neighbours. Directions are whitened columns."""
 
     def __init__(self, points: Array) -> None:
-        self.ellipse = fit_gaussian(points)
-        white = self.ellipse.whiten(points[:: -(-len(points) // (2 * _MAX_ROWS))])
+        self.gaussian = fit_gaussian(points)
+        white = self.gaussian.whiten(points[:: -(-len(points) // (2 * _MAX_ROWS))])
         self.halves = [half - half.mean(axis=0) for half in np.array_split(white.clip(-6, 6), 2)]
         first, second = self.halves
         # Taking out the two squared lengths removes noise, and no signal.
@@ -27,7 +27,7 @@ class Screening:
         self.influence = (influence + influence.T) / 2
 
     def coordinates(self) -> Array:
-        directions = (self.ellipse.axes * self.ellipse.scales).T
+        directions = (self.gaussian.axes * self.gaussian.scales).T
         return directions / np.linalg.norm(directions, axis=0)
 
     def natural_axes(self) -> Array:
