@@ -117,7 +117,10 @@ class _Export:
 
     def _legend(self) -> list[str]:
         verdict = self.result.verdict
+        answer = self.result._record.answer
         emulated = "The outputs and phi of iteration 1 are the emulator's, not calls of the model."
+        if answer and answer.n_called:
+            emulated += f" They are matched to {answer.n_called} calls at its members."
         return [
             f"Iteration 0 is the prior, and 1 the posterior, whose verdict is: {verdict}.",
             "The member base is the most probable of the samples that fit better than most.",
