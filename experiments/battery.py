@@ -17,7 +17,7 @@ from experiments.verdict_tables import Table
 BATTERY = (
     *MODELS,
     *("battery", "climate", "lipid"),
-    *("rahman", "armistead", "sneyd", "boehm", "crauste-fit"),
+    *("rahman", "armistead", "sneyd", "boehm", "bruno", "crauste-fit"),
     *("hymod", "hymod-plain", "lynx-hare", "hd164922"),
     *TRAPS,
     "funnel",

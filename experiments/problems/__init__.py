@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from experiments.problems import darcy, gravity, heat, nist, reaction, real, shapes, traps
+from experiments.problems import darcy, gravity, heat, nist, reaction, real, shapes, transit, traps
 from experiments.problems.benchmark import Benchmark
 
 PROBLEMS: dict[str, Callable[[], Benchmark]] = {
@@ -15,6 +15,9 @@ PROBLEMS: dict[str, Callable[[], Benchmark]] = {
     "rough": gravity.rough,
     "hymod": real.hymod,
     "hymod-plain": real.hymod_plain,
+    "hymod-normal": real.hymod_normal,
+    "hymod-memory": real.hymod_memory,
+    **{f"transit-{n}": partial(transit.transit, n) for n in (100, 5000, 10_000, 100_000)},
     "hd164922": real.hd164922,
     **traps.TRAPS,
     **{name: partial(nist.nist, name) for name in nist.MODELS},

@@ -17,6 +17,7 @@ from sktorch._errors import import_extra
 
 PETAB_MODELS = {
     "boehm": "Boehm_JProteomeRes2014",
+    "bruno": "Bruno_JExpBot2016",
     "crauste": "Crauste_CellSystems2017",
     "crauste-fit": "Crauste_CellSystems2017",  # begun from its published fit
     "rahman": "Rahman_MBS2016",
@@ -68,6 +69,31 @@ def hymod() -> Benchmark:
 
 def hymod_plain() -> Benchmark:
     return replace(hymod(), plain=True)
+
+
+def hymod_memory() -> Benchmark:
+    """With autoregressive noise, given by ``noise=``. It has no reference."""
+    import torch
+
+    problem = hymod()
+    data = torch.tensor(problem.data)
+
+    def noise(prediction: torch.Tensor, p: dict[str, torch.Tensor]) -> Any:
+        before = torch.nn.functional.pad((data - prediction)[:-1], (1, 0))
+        return torch.distributions.Normal(prediction + p["rho"] * before, p["sigma"])
+
+    prior = problem.distributions | {"rho": stats.uniform(0, 1)}
+    return Benchmark(prior, problem.forward, problem.data, noise, {}, noise_argument="noise")
+
+
+def hymod_normal() -> Benchmark:
+    """The same density as hymod's, given by ``noise=``."""
+    import torch
+
+    def noise(prediction: torch.Tensor, p: dict[str, torch.Tensor]) -> Any:
+        return torch.distributions.Normal(prediction, p["sigma"])
+
+    return replace(hymod(), noise_std=noise, noise_argument="noise")
 
 
 def hd164922() -> Benchmark:

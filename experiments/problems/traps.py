@@ -116,6 +116,20 @@ def _groups(h: Array) -> tuple[float, Array]:
     return 0.0, np.concatenate([np.full((len(h), 8, 1), 5.0), h[:, :, None] * np.eye(8)], axis=2)
 
 
+def hierarchy(seed: int = 0) -> Benchmark:
+    """From 5 to 30 groups of unequal size, whose spread the data can just tell from zero, or not."""
+    rng = np.random.default_rng([seed, 1])
+    n = rng.integers(5, 31)
+    precisions = np.sqrt(rng.integers(1, 5, n))
+
+    def design(h: Array) -> tuple[float, Array]:
+        shared = np.full((len(h), n, 1), 5.0)
+        return 0.0, precisions[:, None] * np.concatenate([shared, h[:, :, None] * np.eye(n)], 2)
+
+    spread = np.exp(rng.uniform(np.log(0.2), np.log(3)))
+    return Trap({"spread": stats.loguniform(0.02, 50)}, design, 1.0, (spread,), nodes=4000)(seed)
+
+
 def _line(h: Array) -> tuple[float, Array]:
     place = np.linspace(0, 1, 100)
     return _columns(np.exp(-0.5 * ((place - h[:, :1]) / h[:, 1:]) ** 2), 1.0, place)
@@ -125,7 +139,7 @@ def _mirror(h: Array) -> tuple[Array, Array]:
     return 3 * h**2 * _DOSES + 0.1 * h, _columns(np.cos(6 * _DOSES) + 0 * h, _DOSES**3)[1]
 
 
-TRAPS = {
+TRAPS: dict[str, Callable[[int], Benchmark]] = {
     "period": Trap({"P": stats.loguniform(0.7, 50)}, _period, 0.5, (3.1, 0.9), "period"),
     "saturation": Trap(
         {"K": stats.loguniform(1e-4, 1e4)},
@@ -158,6 +172,7 @@ TRAPS = {
     ),
     # Eight groups, whose common spread may be nearly zero.
     "groups": Trap({"spread": stats.loguniform(0.01, 100)}, _groups, 1.0, (1.5,)),
+    "hierarchy": hierarchy,
     # A weak spectral line, which may also be absent.
     "line": Trap(
         {"centre": stats.uniform(), "width": stats.loguniform(0.005, 0.1)},

@@ -50,7 +50,7 @@ class Result:
         #: Whether the run reached the posterior and passed its checks.
         self.converged: bool = not record.failed_checks
         #: ``"converged"``, ``"not converged"``, or ``"approximate"``: the emulator's measured error
-        #: is counted as noise, fresh calls bore that out, and the samples err on the wide side.
+        #: is counted as noise, and fresh calls bore out its size.
         self.verdict: str = record.verdict
         #: False for the emulator's own samples: approximate ones, or those that ``tolerance`` took.
         self.exact: bool = record.exact
