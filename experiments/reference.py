@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from experiments.problems.benchmark import Array, Benchmark, moments
+from experiments.problems.benchmark import Array, Benchmark, moments, load
 
 _NEWTON_STEPS = 12
 _NEGLIGIBLE = 16.0  # nats below the best node
@@ -137,3 +137,34 @@ def with_new_data(problem: Benchmark, seed: int) -> Benchmark:
     noise = problem.noise_std * np.random.default_rng([seed, 1]).standard_normal(signal.shape)
     fresh = replace(problem, data=signal + noise)
     return replace(fresh, reference=compute_reference(fresh))
+
+
+def two_decays_posterior(n: int = 6_000_000) -> tuple[Array, Array]:
+    """Draws of MGH17's posterior (k, 6), and their weights (k,), by importance sampling.
+
+    Given the two rates the model is linear, so the other coefficients and the noise level are drawn
+    from their posterior under flat priors. That follows the thin ridge on which the rates meet.
+    """
+    arrays = load("MGH17")
+    times = arrays["x"][:, 0]
+    data = arrays["data"]
+    low, high = arrays["bounds"].T
+    rng = np.random.default_rng(0)
+    spare = len(data) - 3
+    draws = []
+    log_weights = []
+    for _ in range(n // 50_000):
+        rates = rng.uniform([-2.0, -1.8], [-1.75, -1.55], (50_000, 2))
+        decays = np.exp(-(10 ** rates[:, None]) * times[:, None])
+        basis, triangle = np.linalg.qr(np.dstack([np.ones(decays.shape[:2]), decays]))
+        along = data @ basis
+        squares = np.sum((data - np.einsum("nmi,ni->nm", basis, along)) ** 2, axis=1)
+        std = np.sqrt(squares / rng.chisquare(spare, len(rates)))
+        along += std[:, None] * rng.standard_normal(along.shape)
+        sizes = np.linalg.solve(triangle, along[..., None])[..., 0] * arrays["sign"][:3]
+        values = np.column_stack([np.log10(np.abs(sizes)), rates, np.log10(std)])
+        volumes = np.log(np.abs(np.einsum("nii->ni", triangle) * sizes)).sum(axis=1)
+        inside = np.all(sizes > 0, axis=1) & np.all((low < values) & (values < high), axis=1)
+        draws.append(values[inside])
+        log_weights.append((-spare / 2 * np.log(squares) - volumes)[inside])
+    return np.vstack(draws), special.softmax(np.concatenate(log_weights))

@@ -8,7 +8,7 @@ from scipy import special
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._diagnostics.chain import MIN_DRAWS, Chain, extended
-from sktorch._numerics.chains import drifting, effective_size, standardized
+from sktorch._numerics.chains import drifting, effective_size, shifting, standardized, weighted
 from sktorch._numerics.mixture import Mixture, find_clusters, fit_mixture
 from sktorch._problem.space import Space
 from sktorch._types import Array
@@ -37,26 +37,38 @@ def stepped(
 
 
 def checked(
-    chain: Chain, space: Space, modes: Mixture | None = None, clustering: bool = True
+    chain: Chain,
+    space: Space,
+    modes: Mixture | None = None,
+    clustering: bool = True,
+    weights: Array | None = None,
 ) -> Chain:
-    """With its effective sizes and failed checks brought up to date. Clustering costs d³."""
+    """With its effective sizes and failed checks brought up to date. Clustering costs d³.
+
+    Any ``weights`` (draws, J) enter the effective sizes and the drift.
+    """
     if len(chain.draws) < MIN_DRAWS or chain.steps < chain.min_steps:
         return replace(chain, ess=None, failed_checks=[])
     points = np.stack([draw.points for draw in chain.draws])
     log_likelihood = np.stack([draw.log_likelihood for draw in chain.draws])
     # The far side of an angle is no long tail, though its normal coordinate makes it look like one.
-    centred = standardized(np.where(space.periodic & space.standard, special.ndtr(points), points))
+    unwrapped = np.where(space.periodic & space.standard, special.ndtr(points), points)
+    centred = standardized(unwrapped, weights)
     # The spread must settle too, and it often does so later than the mean.
     moments = np.concatenate([centred, np.abs(centred)], axis=2)
-    ess = effective_size(moments).reshape(2, -1).min(axis=0)
-    ess = np.clip(_of_variances(centred), ess / _MOST_FOR_TAILS, ess)
+    ess = effective_size(moments, weights).reshape(2, -1).min(axis=0)
+    ess = np.clip(_of_variances(centred, weights), ess / _MOST_FOR_TAILS, ess)
     labels = [
         *space.coordinate_names,
         *(f"the spread of {name}" for name in space.coordinate_names),
     ]
     # A slow change shared by all parameters shows in these sums long before it does in any one.
     overall = np.stack([log_likelihood, np.abs(centred).mean(axis=2)], axis=2)
-    moving = np.flatnonzero(np.r_[drifting(moments), drifting(overall)])
+    if weights is None:
+        moving = np.flatnonzero(np.r_[drifting(moments), drifting(overall)])
+    else:  # the light draws are in the tails, where a variance shows them best
+        terms = np.dstack([centred, (centred**2 - 1) / 2, standardized(overall, weights)])
+        moving = np.flatnonzero(shifting(weighted(terms, weights)))
     labels += ["the likelihood", "its overall spread"]
     failed_checks = []
     if moving.size:
@@ -83,7 +95,7 @@ def checked(
     if (
         clustering
         and not failed_checks
-        and ess.min() >= needed > _effective_size_of_modes(points, modes)
+        and ess.min() >= needed > _effective_size_of_modes(points, modes, weights)
     ):
         failed_checks.append(
             "The particles seldom cross between separate modes, so the weights of those may be "
@@ -92,13 +104,13 @@ def checked(
     return replace(chain, ess=ess, failed_checks=failed_checks)
 
 
-def _of_variances(centred: Array) -> Array:
+def _of_variances(centred: Array, weights: Array | None) -> Array:
     """Effective sizes as far as the widths go, which a heavy tail makes harder to pin down."""
-    kurtosis = np.maximum(np.mean(centred**4, axis=(0, 1)), _KURTOSIS)
-    return effective_size(centred**2) * (_KURTOSIS - 1) / (kurtosis - 1)
+    kurtosis = np.maximum(np.average(centred**4, axis=(0, 1), weights=weights), _KURTOSIS)
+    return effective_size(centred**2, weights) * (_KURTOSIS - 1) / (kurtosis - 1)
 
 
-def _effective_size_of_modes(points: Array, modes: Mixture | None) -> float:
+def _effective_size_of_modes(points: Array, modes: Mixture | None, weights: Array | None) -> float:
     """Of which mode a draw is in. Mixing within the modes hides this in any one parameter."""
     if modes is None or len(modes.weights) == 1:
         if len(find_clusters(points)) == 1:
@@ -106,8 +118,11 @@ def _effective_size_of_modes(points: Array, modes: Mixture | None) -> float:
         modes = fit_mixture(points)
     labels = modes.labels(points.reshape(-1, points.shape[2]))
     membership = labels.reshape(*points.shape[:2], 1) == np.unique(labels)
-    membership = membership[:, :, membership.mean(axis=(0, 1)) > _NEGLIGIBLE].astype(float)
-    return 0.0 if drifting(membership).any() else float(effective_size(membership).min())
+    shares = np.average(membership, axis=(0, 1), weights=weights)
+    membership = membership[:, :, shares > _NEGLIGIBLE].astype(float)
+    if shifting(weighted(standardized(membership, weights), weights)).any():
+        return 0.0
+    return float(effective_size(membership, weights).min())
 
 
 def goal(chain: Chain, n_effective: int) -> float:

@@ -11,6 +11,7 @@ calls, and where no parameters fit the data well, it concentrates where s is lar
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from sktorch._emulation.likelihoods import EmulatedLikelihood
 from sktorch._types import Array, Rng
 
 _COUNTED = 0.1  # of the typical variance, so that the population gains on its last calls
+_NEGLIGIBLE = 1e-4  # of the noise's variance
 _REMOTE = 100  # times the typical variance
 _HARMLESS = 5.0  # nats
 _PENALTY = 3.0  # nats for each multiple of that error: a learner seldom errs by more
@@ -72,9 +74,11 @@ class PredictiveError:
         _, singular, axes = np.linalg.svd(errors * sensitivity, full_matrices=False)
         variances = singular**2 / len(errors)
         nats = np.sqrt(variances @ (1 + (axes @ (pull / sensitivity)) ** 2)) + 1e-100
-        kept = 1 / (1 + _COUNTED * typical * variances)
+        # Axes on which the error is negligible would only slow every step.
+        count = max(np.sum(typical * variances > _NEGLIGIBLE), 1)
+        kept = 1 / (1 + _COUNTED * typical * variances[:count])
         return PredictiveError(
-            float(nats), typical, np.ascontiguousarray(axes.T), kept, sensitivity, anchor
+            float(nats), typical, np.ascontiguousarray(axes[:count].T), kept, sensitivity, anchor
         )
 
     @staticmethod
@@ -103,18 +107,26 @@ class PredictiveError:
             reach = (2 * self.temperature / self.nats) ** 2
         return _PENALTY * (np.sqrt(1 + (variance / reach) ** 2) ** 0.5 - 1)
 
+    @cached_property
+    def _maps(self) -> tuple[Array, Array]:
+        """From z to its likeliest errors along the axes, (k, r); and from those to z, (r, k)."""
+        onto = self.sensitivity[:, None] * self.axes * (1 - self.kept)
+        return onto, self.axes.T / self.sensitivity
+
     def _shrunk(self, z: Array) -> tuple[Array, Array]:
         """The likeliest true outputs, and the errors along the axes that lead to them."""
-        errors = (z - self.anchor) * self.sensitivity @ self.axes * (1 - self.kept)
-        return z - errors @ self.axes.T / self.sensitivity, errors
+        onto, back = self._maps
+        errors = (z - self.anchor) @ onto
+        return z - errors @ back, errors
 
     def drawn(self, z: Array, rng: Rng) -> Array:
         """True outputs, given these and the data."""
-        errors = z * self.sensitivity @ self.axes * (1 - self.kept)
+        onto, back = self._maps
+        errors = z @ onto
         errors += np.sqrt(1 - self.kept) * rng.standard_normal(errors.shape)
-        return z - errors @ self.axes.T / self.sensitivity
+        return z - errors @ back
 
-    @property
+    @cached_property
     def _precisions(self) -> Array:
         """Of the error along each axis, 1 / t, (r,)."""
         return self.kept / (1 - self.kept + 1e-300)
@@ -132,10 +144,9 @@ class PredictiveError:
         """Of ``value``: by the points (n, d) with ``z`` held fixed, and by ``z``."""
         shrunk, errors = self._shrunk(z)
         direct, by_shrunk = likelihood.gradients(points, shrunk)
-        lost = by_shrunk / self.sensitivity @ self.axes * (1 - self.kept) + errors * self.kept
-        return direct / self.temperature, (
-            by_shrunk - lost @ self.axes.T * self.sensitivity
-        ) / self.temperature
+        onto, back = self._maps
+        by_z = by_shrunk - (by_shrunk @ back.T + errors * self._precisions) @ onto.T
+        return direct / self.temperature, by_z / self.temperature
 
     def softened(self, vectors: Array) -> Array:
         """Rows in units of the noise, times the root of the likelihood's curvature."""

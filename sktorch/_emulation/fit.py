@@ -6,6 +6,7 @@ from sktorch._emulation.errors import PredictiveError
 from sktorch._emulation.feasibility import Feasibility, ProjectedFeasibility
 from sktorch._emulation.learners.regressor import CompletedRegressor, Regressor
 from sktorch._emulation.learners.ridge import product
+from sktorch._emulation.likelihoods import EmulatedLikelihood, emulated_likelihood
 from sktorch._emulation.posterior import EmulatedPosterior
 from sktorch._emulation.targets import Targets
 from sktorch._numerics.multivariate_t import MultivariateT
@@ -29,11 +30,18 @@ class NonlinearFit:
     allowed: float  #: the same, as calibrated by the fresh calls before this fit
     feasibility: Feasibility | None  #: if the model has failed anywhere
 
-    def posterior(self, learner: Learner, problem: Problem, frame: Frame) -> EmulatedPosterior:
-        """Its density, which also predicts."""
+    def posterior(
+        self,
+        learner: Learner,
+        problem: Problem,
+        frame: Frame,
+        likelihood: EmulatedLikelihood | None = None,
+    ) -> EmulatedPosterior:
+        """Its density, which also predicts. The ``likelihood`` is built here, unless it is given."""
+        likelihood = likelihood or emulated_likelihood(problem, self.targets, frame)
         regressor = as_regressor(learner, self.learned, self.region)
         return EmulatedPosterior(
-            problem, frame, self.targets, regressor, self.error, self.feasibility
+            problem, frame, self.targets, likelihood, regressor, self.error, self.feasibility
         )
 
 

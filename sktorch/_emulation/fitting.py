@@ -16,25 +16,61 @@ from sktorch._emulation.errors import PredictiveError
 from sktorch._emulation.feasibility import Feasibility, fit_feasibility
 from sktorch._emulation.fit import NonlinearFit, as_regressor
 from sktorch._emulation.learners.regressor import Regressor, enclosing
-from sktorch._emulation.likelihoods import emulated_likelihood
+from sktorch._emulation.likelihoods import EmulatedLikelihood, at_predictions, emulated_likelihood
+from sktorch._emulation.noise_table import NoiseTable
 from sktorch._emulation.phases import Abandoned, Emulation
 from sktorch._emulation.posterior import EmulatedPosterior
-from sktorch._emulation.targets import LogLikelihood, refreshed
+from sktorch._emulation.targets import LogLikelihood, Residuals, Targets, refreshed
 from sktorch._parts.devices import is_device_fault
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
 
 CALIBRATION_RANGE = 0.5, 1e6  # of the factor by which fresh calls scale the learner's own error
 _IRRELEVANT = 1e-8  # a weight whose square is lost to rounding
+_CHECKED = 16  # draws, at which a table of the noise is compared with the noise itself
+_HARMLESS = 0.03  # nats
 _UNEXPLAINED = 10  # times the fall that the learner predicts; and one call in so many of the bulk
 
 
 def posterior(setup: Setup, frame: Frame, emulation: Emulation) -> EmulatedPosterior:
     """That of its present fit, which is built only once."""
-    learner = training.learner(setup)
+
+    def build(fit: NonlinearFit) -> EmulatedPosterior:
+        likelihood = _likelihood(setup, frame, fit.targets)
+        return fit.posterior(training.learner(setup), setup.problem, frame, likelihood)
+
+    return setup.built("emulator", build, emulation.fit)
+
+
+def _likelihood(setup: Setup, frame: Frame, targets: Targets) -> EmulatedLikelihood:
+    """For these targets, which is built only once."""
     return setup.built(
-        "emulator", lambda fit: fit.posterior(learner, setup.problem, frame), emulation.fit
+        "likelihood", lambda own: emulated_likelihood(setup.problem, own, frame), targets
     )
+
+
+def retabulated(setup: Setup, frame: Frame, emulation: Emulation) -> Emulation:
+    """With a table of the noise that holds where the population now is, or else without one."""
+    for is_tabulated in True, False:
+        target = posterior(setup, frame, emulation)
+        if not isinstance(target.likelihood, NoiseTable):
+            break
+        assert isinstance(target.targets, Residuals) and isinstance(emulation.fit, NonlinearFit)
+        points = emulation.population[:: len(emulation.population) // _CHECKED]
+        z = target.predict(points)
+        own = at_predictions(setup.problem, target.targets, frame, points, z)
+        misses = target.likelihood.value(points, z) - own
+        # Only differences between draws matter, and only beside the learner's own error.
+        if np.std(misses) < _HARMLESS * max(1, np.median(target.expected_error(points))):
+            break
+        targets = replace(
+            target.targets,
+            draws=emulation.population,
+            typical=z[own.argmax()],
+            is_tabulated=is_tabulated,
+        )
+        emulation = replace(emulation, fit=replace(emulation.fit, targets=targets))
+    return emulation
 
 
 def retrained(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Emulation | Abandoned:
@@ -79,14 +115,15 @@ def _fitted(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Nonli
     claimed = float(np.linalg.norm(errors * targets.sensitivity) / np.sqrt(len(errors))) + 1e-300
     scale = emulation.errors.scale
     typical = float(np.median(regressor.variance(targets.inputs(emulation.population))))
+    likelihood = _likelihood(setup, frame, targets)
     if isinstance(targets, LogLikelihood):
         error = PredictiveError.of_log_likelihood(claimed * scale / targets.beta, typical)
     else:
         best = [falls.argmin()]
-        by_z = emulated_likelihood(problem, targets, frame).gradients(points[best], z[best])[1]
+        by_z = likelihood.gradients(points[best], z[best])[1]
         pull = np.nan_to_num(by_z[0])
         error = PredictiveError.of(errors * scale, typical, targets.sensitivity, z[best][0], pull)
-    target = EmulatedPosterior(problem, frame, targets, regressor, error)
+    target = EmulatedPosterior(problem, frame, targets, likelihood, regressor, error)
     predicted = log_likelihood.max() - target.predicted_log_likelihood(points)
     feasibility = _feasibility(target, emulation, inputs, falls / bulk, predicted / bulk, rng)
     return NonlinearFit(

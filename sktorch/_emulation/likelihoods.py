@@ -1,40 +1,37 @@
 """From the learner's outputs to a log-likelihood and its gradient, for each kind of noise.
 
-The value always uses the user's own noise. The gradient uses a table of it: a rough gradient lowers
-the acceptance of trajectories, but does not change their target.
+Unknown Gaussian noise is tabulated, so that no step visits every datum. Any other noise, or one
+that the table misses, is the user's own at the predictions. Its gradient may still be rough: that
+lowers the acceptance of trajectories, but does not change their target.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
+from sktorch._emulation.noise_table import NoiseTable
 from sktorch._emulation.targets import LogLikelihood, Residuals, Targets
 from sktorch._numerics.tables import AdditiveTable
-from sktorch._problem.noise.covariances import UnknownCovariance
 from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.noise.general import GeneralNoise
-from sktorch._problem.noise.levels import Levels, UnknownLevels
 from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
 from sktorch._types import Array
 
-Locate = Callable[[Array], Array]
+_KNOTS = 49
 
 
-class EmulatedLikelihood:
+class EmulatedLikelihood(Protocol):
     """Methods take ``points`` (n, d) and the learner's outputs ``z`` (n, k) at them."""
 
-    width = 1  #: the floats that one point needs, beyond ``z``
-    cost = 1  #: the time of a gradient of the density, in those of the learner alone
+    width: int = 1  #: the floats that one point needs, beyond ``z``
+    cost: int = 1  #: the time of a gradient of the density, in those of the learner alone
 
     def value(self, points: Array, z: Array) -> Array:
         """The log-likelihood, (n,)."""
-        raise NotImplementedError
 
     def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
         """By the points, with ``z`` held fixed, and by ``z``."""
-        raise NotImplementedError
 
 
 class _Known(EmulatedLikelihood):
@@ -50,114 +47,69 @@ class _Known(EmulatedLikelihood):
         return 0.0, -z
 
 
-class _Grouped(EmulatedLikelihood):
-    """Each group's residuals matter only by their length, which the coordinates give."""
-
-    def __init__(
-        self, problem: Problem, levels: Levels, targets: Residuals, locate: Locate
-    ) -> None:
-        _, first, self.counts = np.unique(targets.groups, return_index=True, return_counts=True)
-        self.owners = targets.owners
-        self.width = len(targets.std)
-        self.membership = 1.0 * (targets.owners[:, None] == np.arange(len(first)))
-        self.peak = problem.log_jacobian - Noise(targets.std).log_normalizer(self.width)
-
-        def log_levels(points: Array) -> Array:
-            std = np.broadcast_to(levels(locate(points)), (len(points), self.width))
-            return np.log(std[:, first] / targets.std[first])
-
-        self.log_levels = log_levels
-        self.table = AdditiveTable(log_levels, targets.knots)
-
-    def value(self, points: Array, z: Array) -> Array:
-        logs = self.log_levels(points)
-        squares = np.sum(z**2 @ self.membership * np.exp(-2 * logs), axis=1)
-        return self.peak - 0.5 * squares - logs @ self.counts
-
-    def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
-        logs, pull_back = self.table(points)
-        pull = z * np.exp(-2 * logs)[:, self.owners]
-        return pull_back((z * pull) @ self.membership - self.counts), -pull
+def at_predictions(
+    problem: Problem, targets: Residuals, frame: Frame, points: Array, z: Array
+) -> Array:
+    """The log-likelihood (n,) by the user's own noise, which visits every datum."""
+    return problem.score(_located(problem, frame, points), targets.outputs(problem, z))[0]
 
 
-class _OnPredictions(EmulatedLikelihood):
-    """For noise that needs every datum's prediction."""
+def _located(problem: Problem, frame: Frame, points: Array) -> Array:
+    """Natural values (n, d). The user's noise function must not see a diverged trajectory."""
+    values, log_prior = problem.space.locate(points, frame)
+    if not np.isfinite(log_prior).all():
+        inside = problem.space.draw(1, frame, np.random.default_rng(0))
+        values[~np.isfinite(log_prior)] = problem.space.locate(inside, frame)[0]
+    return values
 
-    def __init__(self, problem: Problem, noise: Any, targets: Residuals, locate: Locate) -> None:
-        self.problem = problem
-        self.noise = noise
-        self.targets = targets
-        self.locate = locate
-        self.width = len(targets.std)
-        self.to_residuals = targets.basis.T * targets.std
-        self.table = AdditiveTable(self._tabulated, targets.knots)
 
-    def _tabulated(self, points: Array) -> Array:
-        """What the gradient needs of the noise at ``points`` (n, d), (n, c)."""
-        raise NotImplementedError
+class _Untabulated(EmulatedLikelihood):
+    """The user's own noise, with the gradient of a table that misses it."""
+
+    def __init__(self, problem: Problem, targets: Residuals, frame: Frame, table: NoiseTable):
+        self.setting = problem, targets, frame
+        self.table = table
+        self.width = max(len(targets.std), table.width)
 
     def value(self, points: Array, z: Array) -> Array:
-        return self.problem.score(self.locate(points), self.targets.outputs(self.problem, z))[0]
-
-
-class _Independent(_OnPredictions):
-    """For independent Gaussian noise. The table holds the log of each datum's level."""
-
-    def _tabulated(self, points: Array) -> Array:
-        return np.log(np.broadcast_to(self.noise(self.locate(points)), (len(points), self.width)))
+        return at_predictions(*self.setting, points, z)
 
     def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
-        logs, pull_back = self.table(points)
-        residuals = z @ self.to_residuals
-        pull = residuals * np.exp(-2 * logs)
-        return pull_back(residuals * pull - 1), -pull @ self.to_residuals.T
+        return self.table.gradients(points, z)
 
 
-class _Correlated(_OnPredictions):
-    """The table holds the log of the overall level, and the precision of z at unit level."""
-
-    def _tabulated(self, points: Array) -> Array:
-        k = len(self.to_residuals)
-        rows = np.full((len(points), 1 + k * k), np.nan)
-        self.width = 4 * k * k
-        for row, values in zip(rows, self.locate(points), strict=True):
-            if noise := self.noise.at(values):
-                m = len(noise.std)
-                row[0] = noise.log_normalizer(m) / m
-                white = noise.whiten(self.to_residuals) * np.exp(row[0])
-                row[1:] = (white @ white.T).ravel()
-        return rows
-
-    def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
-        rows, pull_back = self.table(points)
-        n, k = z.shape
-        scaled = z * np.exp(-2 * rows[:, :1])
-        pull = np.einsum("nij,nj->ni", rows[:, 1:].reshape(n, k, k), scaled)
-        by_level = np.sum(z * pull, axis=1) - len(self.targets.std)
-        by_precision = -0.5 * (z[:, :, None] * scaled[:, None]).reshape(n, -1)
-        return pull_back(np.column_stack([by_level, by_precision])), -pull
-
-
-class _Distribution(_OnPredictions):
-    """The table holds the natural values, with positive ones as logs so that they stay so."""
+class _Distribution(EmulatedLikelihood):
+    """For any noise with gradients. A table of the natural values carries those to the points."""
 
     cost = 10
 
-    def _tabulated(self, points: Array) -> Array:
-        values = self.locate(points)
-        return np.log(values, out=values, where=self.problem.space.bounds[:, 0] >= 0)
+    def __init__(self, problem: Problem, targets: Residuals, frame: Frame, noise: GeneralNoise):
+        self.setting = problem, targets, frame
+        self.distributions = noise.distributions
+        self.width = len(targets.std)
+        self.to_residuals = targets.basis.T * targets.std
+        self.positive = problem.space.bounds[:, 0] >= 0  # tabulated as logs, so that they stay so
+
+        def tabulated(points: Array) -> Array:
+            values = _located(problem, frame, points)
+            return np.log(values, out=values, where=self.positive)
+
+        margin = np.ptp(targets.draws, axis=0) / 4 + 1e-9
+        ends = targets.draws.min(axis=0) - margin, targets.draws.max(axis=0) + margin
+        self.table = AdditiveTable(tabulated, np.linspace(*ends, _KNOTS))
+
+    def value(self, points: Array, z: Array) -> Array:
+        return at_predictions(*self.setting, points, z)
 
     def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
+        problem, targets, _ = self.setting
         values, pull_back = self.table(points)
-        positive = self.problem.space.bounds[:, 0] >= 0
-        values = np.exp(values, out=values, where=positive)
-        problem = self.problem
-        gaps = self.targets.gaps
-        by_values, by_outputs = self.noise.gradients(values, self.targets.outputs(problem, z))
+        values = np.exp(values, out=values, where=self.positive)
+        by_values, by_outputs = self.distributions.gradients(values, targets.outputs(problem, z))
         by_z = by_outputs[:, problem.columns] @ self.to_residuals.T
-        if gaps is not None:
-            by_z += by_outputs[:, problem.gaps] @ np.nan_to_num(gaps[:-1]).T
-        return pull_back(by_values * np.where(positive, values, 1)), by_z
+        if targets.gaps is not None:
+            by_z += by_outputs[:, problem.gaps] @ np.nan_to_num(targets.gaps[:-1]).T
+        return pull_back(by_values * np.where(self.positive, values, 1)), by_z
 
 
 class _Plain(EmulatedLikelihood):
@@ -189,24 +141,13 @@ class _Plain(EmulatedLikelihood):
 def emulated_likelihood(problem: Problem, targets: Targets, frame: Frame) -> EmulatedLikelihood:
     """The one for this problem's kind of noise."""
     noise = problem.noise
-    space = problem.space
-
-    def locate(points: Array) -> Array:
-        """The user's noise function must not see a diverged trajectory."""
-        values, log_prior = space.locate(points, frame)
-        if not np.isfinite(log_prior).all():
-            inside = space.draw(1, frame, np.random.default_rng(0))
-            values[~np.isfinite(log_prior)] = space.locate(inside, frame)[0]
-        return values
-
     if isinstance(targets, LogLikelihood):
         return _Plain(targets)
     if noise.known:
         return _Known(problem, noise.known)
-    if isinstance(noise, UnknownLevels):
-        kind = _Grouped if len(targets.groups) else _Independent
-        return kind(problem, noise.levels_at, targets, locate)
-    if isinstance(noise, UnknownCovariance):
-        return _Correlated(problem, noise.covariances, targets, locate)
-    assert isinstance(noise, GeneralNoise)
-    return _Distribution(problem, noise.distributions, targets, locate)
+    if isinstance(noise, GeneralNoise) and not (problem.noise_structure and targets.is_tabulated):
+        return _Distribution(problem, targets, frame, noise)
+    table = NoiseTable(problem, targets, lambda points: problem.space.locate(points, frame))
+    if targets.is_tabulated and table.is_whole:
+        return table
+    return _Untabulated(problem, targets, frame, table)

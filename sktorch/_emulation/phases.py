@@ -12,6 +12,7 @@ from sktorch._emulation.errors import FreshErrors
 from sktorch._emulation.fit import Fit
 from sktorch._emulation.kernels.dynamics import Dynamics
 from sktorch._emulation.samplers.low_rank import LowRankKernel
+from sktorch._emulation.umbrella import Umbrella
 from sktorch._emulation.validation import Validation
 from sktorch._numerics.mixture import Mixture
 from sktorch._types import Array, Plain
@@ -87,6 +88,8 @@ class Sampling:
     made: list[Evaluations] = field(default_factory=list)  #: at its draws, so far
     resampled: Chain | None = None  #: those calls, by their weights
     effective_share: float = 1.0  #: of them
+    umbrella: Umbrella | None = None  #: under which the chains run
+    states: Array | None = None  #: (J, d), where they stand, once they have begun
 
 
 @dataclass(frozen=True, eq=False)

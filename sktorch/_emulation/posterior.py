@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,8 +9,9 @@ from sktorch._emulation.errors import PredictiveError
 from sktorch._emulation.feasibility import Feasibility
 from sktorch._emulation.kernels.lifted import Lift, fit_lift
 from sktorch._emulation.learners.regressor import Regressor
-from sktorch._emulation.likelihoods import EmulatedLikelihood, emulated_likelihood
+from sktorch._emulation.likelihoods import EmulatedLikelihood
 from sktorch._emulation.targets import Residuals, Targets
+from sktorch._emulation.umbrella import Umbrella
 from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
@@ -31,14 +31,11 @@ class EmulatedPosterior:
     problem: Problem
     frame: Frame
     targets: Targets
+    likelihood: EmulatedLikelihood
     regressor: Regressor
     error: PredictiveError
     feasibility: Feasibility | None = None
-
-    @cached_property
-    def likelihood(self) -> EmulatedLikelihood:
-        """From the learner's outputs to the log-likelihood."""
-        return emulated_likelihood(self.problem, self.targets, self.frame)
+    umbrella: Umbrella | None = None  #: which tilts ``log_density`` and its gradient
 
     def _inputs(self, points: Array) -> Array:
         """The points as the learner sees them, (n, d)."""
@@ -46,7 +43,9 @@ class EmulatedPosterior:
 
     def _in_chunks(self, function: Callable[[Array], Array], points: Array) -> Array:
         """``function(points)``, a few rows at a time."""
-        count = -(-len(points) // np.clip(_CHUNK // self.likelihood.width, 1, _ROWS))
+        count = -(-len(points) // min(max(_CHUNK // self.likelihood.width, 1), _ROWS))
+        if count < 2:
+            return function(points)
         return np.concatenate([function(part) for part in np.array_split(points, count)])
 
     def predict(self, points: Array) -> Array:
@@ -92,6 +91,7 @@ class EmulatedPosterior:
         """At inverse temperature ``beta``, (n,). Below ``floor`` it lacks the costly penalty."""
         total = self.problem.space.log_prior(points, self.frame)
         total += beta * self._unpenalized(points) + self.log_feasible(points)
+        total += self.umbrella.log_tilt(points) if self.umbrella else 0
         if (high := total > floor).any():
             total[high] -= beta * self.error.penalty(self.variance(points[high]))
         return np.where(np.isfinite(total), total, -np.inf)
@@ -99,6 +99,7 @@ class EmulatedPosterior:
     def gradient(self, points: Array, beta: float) -> Array:
         """Of the log density, (n, d). It leaves the penalty to the accept test."""
         score = self._slopes(points, beta, lambda by_z: by_z)
+        score += self.umbrella.gradient(points) if self.umbrella else 0
         space = self.problem.space
         flat = np.isnan(score) | space.discrete  # within one value's interval
         return space.prior_gradient(points, self.frame) + np.where(flat, 0, score)

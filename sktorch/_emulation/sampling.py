@@ -7,7 +7,6 @@ import numpy as np
 
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
-from sktorch._diagnostics import checks
 from sktorch._emulation import answer, exact, loop, validation
 from sktorch._emulation.phases import (
     Abandoned,
@@ -24,6 +23,7 @@ from sktorch._emulation.samplers import chains
 from sktorch._emulation.samplers.choice import refitted
 from sktorch._emulation.samplers.conditioning import ConditioningSampler
 from sktorch._emulation.samplers.hamiltonian import HamiltonianSampler, spaced
+from sktorch._numerics.weights import systematic
 from sktorch._types import Rng
 
 MAX_EXACT = 20_000  # parameters; the chains' draws take about a gigabyte there
@@ -48,7 +48,7 @@ def propose(
     phase = state.phase
     if phase.chains is None and not phase.is_mixed:
         return _frozen(setup, state, rng)
-    if phase.chains and (not phase.is_mixed or checks.failed(phase.chains, _goal(state))):
+    if phase.chains and not (phase.is_mixed and _are_mixed(state)):
         return _mixing(setup, state.entering(replace(phase, is_mixed=False, resampled=None)), rng)
     if phase.emulation.bias_bound < state.tolerance:
         found = answer.accepted(setup, state, rng)
@@ -90,6 +90,11 @@ def _goal(state: State[Sampling]) -> int:
     return int(state.n_effective * (1.25 + is_exact * 2 * min(32 / (steps + 1), 1)))
 
 
+def _are_mixed(state: State[Sampling]) -> bool:
+    """Whether the chains will do for the user's present goal."""
+    return chains.are_mixed(state.phase, _goal(state), state.n_effective)
+
+
 def _mixing(setup: Setup, state: State[Sampling], rng: Rng) -> State[Sampling | Learning | Stalled]:
     """Check the chains, and unless they will do, take one more stretch of draws."""
     phase = state.phase
@@ -97,7 +102,7 @@ def _mixing(setup: Setup, state: State[Sampling], rng: Rng) -> State[Sampling | 
     emulation = phase.emulation
     target = HamiltonianSampler(setup, state.frame, emulation).target
     goal = _goal(state)
-    is_mixed = not checks.failed(phase.chains, goal)
+    is_mixed = _are_mixed(state)
     if (is_mixed or chains.is_due_for_tuning(phase)) and chains.have_strayed(target, phase):
         if emulation.restarts < exact.MAX_RESTARTS:
             return _learning_from_strays(setup, state, rng)
@@ -114,8 +119,8 @@ def _mixing(setup: Setup, state: State[Sampling], rng: Rng) -> State[Sampling | 
 def _learning_from_strays(setup: Setup, state: State[Sampling], rng: Rng) -> State[Learning]:
     """Call the chains' draws of the largest predictive variance, and learn from them."""
     emulation = state.phase.emulation
-    draws = chains.all_draws(state.phase)
-    population = chains.stratified(draws, len(emulation.population), rng)
+    draws, weights = chains.all_draws(state.phase)
+    population = draws[systematic(np.log(weights), rng, len(emulation.population))]
     unused_id = emulation.n_fits  # so that these calls can never pass the present fit
     emulation = replace(emulation, population=population, n_fits=unused_id + 1)
     if np.isfinite(emulation.bias_bound):  # its errors had merely reached their floor
@@ -123,9 +128,10 @@ def _learning_from_strays(setup: Setup, state: State[Sampling], rng: Rng) -> Sta
     sampler = HamiltonianSampler(setup, state.frame, emulation)
     n = setup.batch_size if setup.fixed_batches else sampler.batch_size()
     tests = spaced(population, min(n, validation.MIN_TESTS) // 2)
-    draws = np.unique(draws, axis=0)
-    strays = draws[np.argsort(-sampler.target.expected_error(draws))[: 2 * (n - len(tests)) : 2]]
-    points, requests = sampler.labelled(tests, strays, np.full(len(strays), -np.log(len(draws))))
+    distinct = np.unique(draws, axis=0, return_index=True)[1]
+    errors = sampler.target.expected_error(draws[distinct])
+    strays = distinct[np.argsort(-errors)[: 2 * (n - len(tests)) : 2]]
+    points, requests = sampler.labelled(tests, draws[strays], np.log(weights[strays] / weights.sum()))
     requests = replace(requests, fit_ids=np.full(len(points), unused_id))
     return setup.proposing(state.entering(loop.restarted(emulation, requests)), points)
 

@@ -35,6 +35,7 @@ def trained(
     fitted = fitting.retrained(setup, frame, replace(emulation, population=points), rng)
     if isinstance(fitted, Abandoned):
         return None
+    fitted = fitting.retabulated(setup, frame, fitted)
     sampler = HamiltonianSampler(setup, frame, fitted)
     return replace(fitted, dynamics=settled(sampler.target, points, sampler.dynamics, None, rng)[1])
 
@@ -44,10 +45,7 @@ def step(setup: Setup, frame: Frame, state: Any, points: Array, rng: Rng) -> tup
     target = fitting.posterior(setup, frame, state)
     # At first the steps are for a hotter density, whose tails the emulator must learn.
     beta = exploring_beta(points.shape[1]) if state.restarts in (1, 2) else 1.0
-    kinds = state.dynamics, state.dynamics.switched()
-    costs = [dynamics.cost(target.likelihood.cost) for dynamics in kinds]
-    # They take turns, since each frees points that the other strands; a far dearer one less often.
-    dynamics = kinds[int(rng.random() < min(costs[0] / costs[1], 0.5))]
+    dynamics = state.dynamics.in_turn(target.likelihood.cost, 0.5, rng)
     value = before = target.log_density(points, beta)
     for _ in range(3 if dynamics.lift else 1):  # a lift means that one mass matrix fits poorly
         points, value, _ = kernel.trajectory(target, points, value, beta, dynamics, rng)

@@ -24,7 +24,6 @@ _NEGLIGIBLE = 1e-4  # nats, for a direction left out of the basis
 # Of a batch's squares: less is rounding, and more may matter wherever the noise is small.
 _SHARES = (1e-22, 1e-7)
 _MAX_COORDINATES = 1024
-_KNOTS = 49
 _BULK = 1.5  # times the latest batch's typical distance; within it all points count alike
 _FLATTEST = 0.3  # the least curvature of the quadratic, where the population's own is 1
 
@@ -41,7 +40,7 @@ def _straightened(points: Array, bounded: Array | None) -> Array:
     """
     if bounded is None:
         return points
-    return np.where(bounded, np.sqrt(np.pi / 2) * special.erf(points / np.sqrt(2)), points)
+    return np.where(bounded, (np.pi / 2) ** 0.5 * special.erf(points * 0.5**0.5), points)
 
 
 def _through_straightening(gradient: Array, points: Array, bounded: Array | None) -> Array:
@@ -58,9 +57,11 @@ class Residuals:
     basis: Array  #: (m, k)
     owners: Array  #: (k,), the group of each coordinate
     sensitivity: Array  #: (k,), the root of the likelihood's typical curvature in each coordinate
-    knots: Array  #: (K, d), over which the noise is tabulated for its gradient
+    draws: Array  #: (n, d), of the posterior, around which unknown noise is tabulated
+    typical: Array  #: (k,), the coordinates of a good fit, at which that table is most precise
     bounded: Array | None = None  #: (d,), the coordinates that are straightened
     gaps: Array | None = None  #: (k + 1, g), from the coordinates to the predictions at those
+    is_tabulated: bool = True  #: false once a table has been seen to miss the noise
 
     def whitening(self, problem: Problem) -> Noise:
         """The noise in whose units the residuals are."""
@@ -168,15 +169,14 @@ def refreshed(
     for batch in batches[-1:] if old else batches[::-1]:
         targets = _grown(problem, targets, batch, targets.std / noise.std, min(1, 10 * beta))
     per_coordinate = targets.whitening(problem).colour(targets.basis.T)
-    low = population.min(axis=0)
-    high = population.max(axis=0)
-    margin = (high - low) / 4 + 1e-9
     return replace(
         targets,
         sensitivity=np.linalg.norm(noise.whiten(per_coordinate), axis=1),
         bounded=bounded,
         gaps=_gaps(problem, targets, [elite, *batches[-2:]]),
-        knots=np.linspace(low - margin, high + margin, _KNOTS),
+        draws=population,
+        typical=targets.of(problem, elite[np.argsort(elite.log_likelihood)[-1:]])[0],
+        is_tabulated=True,
     )
 
 
@@ -205,7 +205,7 @@ def _first(problem: Problem, batch: Ensemble, noise: Noise) -> Residuals:
             groups = found.ravel()
             noise = Noise(levels[0].copy())
     none = np.zeros(0)
-    return Residuals(noise.std, groups, np.zeros((m, 0)), none.astype(int), none, none)
+    return Residuals(noise.std, groups, np.zeros((m, 0)), none.astype(int), none, none, none)
 
 
 def _grown(

@@ -165,10 +165,12 @@ def tail_error(population: Array, points: Array, log_shares: Array, excess: Arra
     return float(np.nan_to_num(np.abs(missed @ (scores**2 - 1)), nan=np.inf).max())
 
 
-def is_truncated(draws: Array, errors: Array) -> bool:
+def is_truncated(draws: Array, errors: Array, weights: Array | None = None) -> bool:
     """Whether the ``draws`` (n, d) with far larger ``errors`` than most hold part of a variance.
 
     An error of a nat mostly lowers the fit, so it cuts a tail short, and far more may lie beyond.
     """
-    unsure = errors > max(1, 3 * np.median(errors))
-    return bool(np.max(unsure @ standardized(draws) ** 2) > _UNSURE_SHARE * len(draws))
+    weights = np.ones(len(draws)) if weights is None else weights
+    typical = np.median(errors[weights >= np.median(weights)])
+    unsure = weights * (errors > max(1, 3 * typical))
+    return bool(np.max(unsure @ standardized(draws, weights) ** 2) > _UNSURE_SHARE * weights.sum())

@@ -6,7 +6,6 @@ Independent draws from it carry particles between modes, and bridge to the evide
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from sktorch._numerics.angles import rotate
 from sktorch._numerics.multivariate_t import MultivariateT, by_particle, fit_gaussian, fit_student
@@ -23,7 +22,7 @@ class Mixture:
     components: list[MultivariateT]
 
     def log_density(self, points: Array) -> Array:
-        return special.logsumexp(self._log_terms(points), axis=0)
+        return np.logaddexp.reduce(self._log_terms(points), axis=0)
 
     def flattened(self) -> "Mixture":
         """With more for the light components, whose weights are the least certain."""
@@ -74,6 +73,12 @@ def fit_mixture(visited: Array) -> Mixture:
     clusters = find_clusters(visited)
     sizes = np.array([len(cluster) for cluster in clusters])
     return Mixture(sizes / sizes.sum(), [fit_student(cluster) for cluster in clusters])
+
+
+def fit_pieces(visited: Array) -> Mixture:
+    """For the states (steps, J, d): a t for each cluster, or if there is only one, its patches."""
+    is_separated = len(find_clusters(visited)) > 1
+    return fit_mixture(visited) if is_separated else fit_patches(by_particle(visited))
 
 
 def fit_patches(points: Array) -> Mixture:

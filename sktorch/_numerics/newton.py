@@ -8,6 +8,7 @@ import numpy as np
 from sktorch._types import Array
 
 _FLATTEST = 0.25  # the least curvature that is believed, where the prior's own is 1
+_DAMPING = np.r_[0, np.logspace(-2, 30, 257)][:, None]
 
 
 def stencil(dim: int) -> Array:
@@ -36,8 +37,9 @@ def principal_axes(curvature: Array) -> tuple[Array, Array]:
 
 
 def trust_steps(gradient: Array, axes: Array, widths: Array, radii: Array) -> Array:
-    """The best step within each radius, (len(radii), d)."""
-    along, damping = gradient @ axes, np.r_[0, np.logspace(-2, 30, 257)][:, None]
-    steps = along / (widths**-2.0 + damping)
-    within = np.linalg.norm(steps, axis=1) <= radii[:, None]
-    return steps[np.where(within.any(axis=1), within.argmax(axis=1), -1)] @ axes.T
+    """The best step within each radius, (..., len(radii), d). Leading axes are of separate points."""
+    steps = (gradient[..., None, :] @ axes) / (widths[..., None, :] ** -2.0 + _DAMPING)
+    within = np.einsum("...i,...i->...", steps, steps)[..., None, :] <= radii[:, None] ** 2
+    within[..., -1] = True
+    chosen = np.take_along_axis(steps, within.argmax(axis=-1)[..., None], axis=-2)
+    return chosen @ np.swapaxes(axes, -1, -2)

@@ -1,4 +1,4 @@
-"""A cheap stand-in, with a gradient, for a function that has none."""
+"""A cheap stand-in, with slopes, for functions of one coordinate each."""
 
 from collections.abc import Callable
 
@@ -7,42 +7,53 @@ import numpy as np
 from sktorch._types import Array
 
 
+class Lookup:
+    """B functions with c outputs each, linear between evenly spaced knots and beyond them.
+
+    Args:
+        columns: (B,), the coordinate that each depends on.
+        low: (B,), the first knot of each.
+        high: (B,), the last.
+        table: (B, K, c), the outputs at the knots.
+    """
+
+    def __init__(self, columns: Array, low: Array, high: Array, table: Array) -> None:
+        self.columns = columns
+        self._low = low
+        self._last = table.shape[1] - 2
+        self._spacing = (high - low) / (table.shape[1] - 1)
+        self._table = table.reshape(-1, table.shape[2])
+        self._firsts = table.shape[1] * np.arange(len(table))
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """The outputs at ``points`` (n, d), and their slopes, both (n, B, c)."""
+        place = (points[:, self.columns] - self._low) / self._spacing
+        below = np.fmin(np.fmax(place, 0), self._last).astype(int)
+        start = self._table[below + self._firsts]
+        rise = self._table[below + self._firsts + 1] - start
+        return start + (place - below)[..., None] * rise, rise / self._spacing[:, None]
+
+
 class AdditiveTable:
-    """f(u) ≈ f(a) + Σ_j [f(a with u_j in place of a_j) - f(a)], linear between evenly spaced knots.
+    """f(u) ≈ f(a) + Σ_j [f(a with u_j in place of a_j) - f(a)], each term by a ``Lookup``.
 
     It is exact, up to the spacing, for outputs that each depend on one coordinate.
 
     Args:
         function: From points (n, d) to outputs (n, k).
-        knots: (K, d), whose middle row is the anchor a.
+        knots: (K, d), evenly spaced, whose middle row is the anchor a.
     """
 
     def __init__(self, function: Callable[[Array], Array], knots: Array) -> None:
-        anchor, self._knots = knots[len(knots) // 2], knots
-        self.base = function(anchor[None])[0]
-        self._tables: dict[int, Array] = {}
-        for column in range(knots.shape[1]):
-            line = np.tile(anchor, (len(knots), 1))
-            line[:, column] = knots[:, column]
-            if np.any(function(line[[0, -1]]) != self.base):
-                table = function(line) - self.base
-                self._tables[column] = np.nan_to_num(table, posinf=0, neginf=0)
+        n_knots, dim = knots.shape
+        anchor = knots[n_knots // 2]
+        self._base = function(anchor[None])
+        lines = np.where(np.eye(dim, dtype=bool)[:, None], knots, anchor)
+        table = function(lines.reshape(-1, dim)).reshape(dim, n_knots, -1) - self._base
+        table = np.nan_to_num(table, posinf=0, neginf=0)
+        self._lookup = Lookup(np.arange(dim), knots[0], knots[-1], table)
 
     def __call__(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The outputs, and the map from a gradient by them to one by the points."""
-        outputs, slopes = np.tile(self.base, (len(points), 1)), {}
-        for column, table in self._tables.items():
-            first, second = self._knots[:2, column]
-            place = np.nan_to_num((points[:, column] - first) / (second - first))
-            below = place.clip(0, len(table) - 2).astype(int)
-            rise = table[below + 1] - table[below]
-            outputs += table[below] + (place - below)[:, None] * rise
-            slopes[column] = rise / (second - first)
-
-        def pull_back(gradient: Array) -> Array:
-            by_points = np.zeros_like(points)
-            for column, slope in slopes.items():
-                by_points[:, column] = np.einsum("ij,ij->i", gradient, slope)
-            return by_points
-
-        return outputs, pull_back
+        """The outputs (n, k), and the map from a gradient by them to one by the points."""
+        terms, slopes = self._lookup(points)
+        return self._base + terms.sum(axis=1), lambda by: np.einsum("nk,ndk->nd", by, slopes)

@@ -70,13 +70,25 @@ def resolve_device(device: Any) -> Any:
 
 
 @contextmanager
+def one_thread() -> Iterator[None]:
+    """For torch, whatever the caller has set."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
 def torch_settings(grad: bool) -> Iterator[None]:
     """One thread and full precision, whatever the caller has set. Their settings come back."""
     import torch
 
     with ExitStack() as stack:
-        stack.callback(torch.set_num_threads, torch.get_num_threads())
-        torch.set_num_threads(1)
+        stack.enter_context(one_thread())
         _set_full_precision(stack)
         for kind in ("cpu", "cuda"):
             if torch.is_autocast_enabled(kind):

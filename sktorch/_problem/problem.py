@@ -1,5 +1,6 @@
 """A prior and a likelihood, checked against each other."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from sktorch._errors import ArgumentError
 from sktorch._problem.model import Model
 from sktorch._problem.noise import choice as noise_choice
 from sktorch._problem.noise.protocol import Observed
+from sktorch._problem.noise.structure import Structure, find_structure
 from sktorch._problem.prior import Prior
 from sktorch._problem.specification import Specification
 from sktorch._types import Array, Rng
@@ -51,6 +53,12 @@ class Problem:
     def gaps(self) -> Array:
         """The places of the missing data whose predictions the noise may depend on."""
         return np.flatnonzero(~self.observed & self.noise.sees_missing)
+
+    @cached_property
+    def noise_structure(self) -> Structure | None:
+        """That of Gaussian noise with unknown parameters. None for any other."""
+        is_unknown = self.data is not None and self.noise.known is None
+        return find_structure(self.noise, self.space, self.model.width) if is_unknown else None
 
     def residuals(self, outputs: Array) -> Array:
         """Prediction minus data, (n, m), for the observed data only."""

@@ -60,6 +60,7 @@ class Space:
         self.standard = np.repeat([block.standard for block in blocks], sizes)
         self.gaussian = np.repeat([isinstance(block, Gaussian) for block in blocks], sizes)
         self.discrete = np.repeat([isinstance(block, Discrete) for block in blocks], sizes)
+        self._has_discrete = bool(self.discrete.any())
         self._reach = np.hstack([np.broadcast_to(b.reach, (2, b.size)) for b in blocks])
         free = self.bounds[:, 0] < self.bounds[:, 1]
         self.n_free = int(free.sum())
@@ -258,7 +259,9 @@ class Space:
 
     def snapped(self, points: Array) -> Array:
         """With each discrete coordinate at the middle of its value's interval."""
-        points = points.copy() if self.discrete.any() else points
+        if not self._has_discrete:
+            return points
+        points = points.copy()
         for block, columns, _ in self._blocks:
             if isinstance(block, Discrete):
                 points[:, columns] = block.latent(block.natural(points[:, columns])).clip(-38, 38)
@@ -274,8 +277,8 @@ class Space:
 
     def _is_normal(self, points: Array, columns: slice) -> bool:
         low, high = self._reach[:, columns]
-        within = not np.any((points[:, columns] < low) | (points[:, columns] > high))
-        return bool(self.standard[columns].all() and within)
+        own = points[:, columns]
+        return bool(self.standard[columns].all() and not ((own < low) | (own > high)).any())
 
     def log_prior(self, points: Array, frame: Frame) -> Array:
         """As from ``locate``, but quicker where the natural values are not needed."""
@@ -287,7 +290,7 @@ class Space:
     def prior_gradient(self, points: Array, frame: Frame) -> Array:
         """Of ``log_prior``. Blocks that are not standard normal take finite differences."""
         gradient = -points
-        for block, columns, own in self._blocks:
+        for block, columns, own in () if self._is_normal(points, slice(None)) else self._blocks:
             if self._is_normal(points, columns):
                 continue
             size, scale = block.size, frame.scale[columns]

@@ -23,6 +23,7 @@ from sktorch._emulation.kernels.dynamics import Dynamics
 from sktorch._emulation.kernels.lifted import Lift
 from sktorch._emulation.samplers.low_rank import LowRankKernel
 from sktorch._emulation.targets import LogLikelihood, Residuals
+from sktorch._emulation.umbrella import Umbrella
 from sktorch._emulation.validation import Validation
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._numerics.mixture import Mixture
@@ -124,7 +125,9 @@ RECORDS = {
         "hills=roughness waves log_mass calls swaps",
     ),
     # The emulator's fits.
-    "Residuals": Stored(Residuals, "std groups basis owners sensitivity knots bounded gaps"),
+    "Residuals": Stored(
+        Residuals, "std groups basis owners sensitivity draws typical bounded gaps is_tabulated"
+    ),
     "LogLikelihood": Stored(LogLikelihood, "centre whiten top beta depth slope curvature bounded"),
     "PredictiveError": Stored(
         PredictiveError, "nats typical axes kept sensitivity anchor temperature"
@@ -154,6 +157,7 @@ RECORDS = {
     "Dynamics": Stored(
         Dynamics, "axes=factor step_size jumps separated width lift kind other_size"
     ),
+    "Umbrella": Stored(Umbrella, "centre scale strength"),
     "LowRankKernel": Stored(LowRankKernel, "directions reference step_size"),
     "Emulation": Stored(
         e.Emulation,
@@ -164,7 +168,7 @@ RECORDS = {
     "Sampling": Stored(
         e.Sampling,
         "emulation chains flow is_mixed log_evidence log_evidence_error requests made resampled "
-        "effective_share",
+        "effective_share umbrella states",
     ),
     "ExactChain": Stored(e.ExactChain, "emulation chain kernel acceptance log_weight_sd"),
     "Answered": Stored(e.Answered, "emulation answer final_for"),

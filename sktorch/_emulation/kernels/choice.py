@@ -46,7 +46,12 @@ def _width(points: Array, factor: Array) -> float:
 
 
 def settled(
-    target: EmulatedPosterior, points: Array, dynamics: Dynamics, modes: Mixture | None, rng: Rng
+    target: EmulatedPosterior,
+    points: Array,
+    dynamics: Dynamics,
+    modes: Mixture | None,
+    rng: Rng,
+    compare: bool = True,
 ) -> tuple[Array, Dynamics]:
     """At β = 1, with the kind of trajectory that takes the slowest parameter furthest for its cost.
 
@@ -55,14 +60,13 @@ def settled(
     points, dynamics = equilibrated(target, points, 1.0, dynamics, modes, 2, rng)
     gradient = target.likelihood.cost
     dim = points.shape[1]
+    solving = kernel.solving_cost(min(len(target.error.anchor), dim), dim)
     if dynamics.kind == "plain":
-        cheap = (
-            kernel.solving_cost(min(len(target.error.anchor), dim), dim) < dynamics.steps * gradient
-        )
-        dynamics = replace(dynamics, lift=target.lift(points, 1.0, rng) if cheap else None)
-    points, dynamics = equilibrated(target, points, 1.0, dynamics.switched(), modes, 2, rng)
-    if dynamics.lift is None:
+        is_worth_trying = compare and solving < dynamics.steps * gradient
+        dynamics = replace(dynamics, lift=target.lift(points, 1.0, rng) if is_worth_trying else None)
+    if not compare or dynamics.lift is None:
         return points, dynamics
+    points, dynamics = equilibrated(target, points, 1.0, dynamics.switched(), modes, 2, rng)
     paces = []
     value = target.log_density(points, 1.0)
     for trial in dynamics, dynamics.switched():

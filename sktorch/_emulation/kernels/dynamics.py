@@ -8,10 +8,11 @@ import numpy as np
 from sktorch._emulation.kernels import hmc, lifted
 from sktorch._emulation.kernels.hmc import Density
 from sktorch._emulation.kernels.lifted import Lift
+from sktorch._heartbeat import heartbeat
 from sktorch._numerics.mixture import Mixture
 from sktorch._types import Array, Rng
 
-_MOST_STEPS = {"plain": 48, "lifted": 6}
+_MOST_STEPS = {"plain": 24, "lifted": 4}
 # A plain step that suits most points strands those in a neck, so it must err on the small side.
 _TARGET_ACCEPTANCE = {"plain": 0.8, "lifted": 0.65}
 _LENGTH = 2.0  # of a trajectory, in widths; with the jitter, about a quarter of a period
@@ -46,6 +47,15 @@ class Dynamics:
             return self
         kind = "lifted" if self.kind == "plain" else "plain"
         return replace(self, kind=kind, step_size=self.other_size, other_size=self.step_size)
+
+    def in_turn(self, gradient: float, share: float, rng: Rng) -> "Dynamics":
+        """This kind, or with a chance of up to ``share`` the other, which is less if that is dearer.
+
+        Each kind frees points that the other strands. ``gradient`` is as for ``cost``.
+        """
+        other = self.switched()
+        chance = share * min(self.cost(gradient) / other.cost(gradient), 1)
+        return other if rng.random() < chance else self
 
     @property
     def steps(self) -> int:
@@ -99,16 +109,28 @@ def trajectory(
 
 
 def jump(
-    target: Density, points: Array, value: Array, beta: float, to: Proposal | None, rng: Rng
+    target: Density,
+    points: Array,
+    value: Array,
+    beta: float,
+    to: Proposal | None,
+    rng: Rng,
+    times: int = 1,
 ) -> tuple[Array, Array]:
-    """The points and their log densities, after an independent proposal to each."""
+    """The points and their log densities, after so many independent proposals to each."""
     if to is None:
         return points, value
-    new = to.draw(len(points), rng)
-    needed = value + to.log_density(new) - to.log_density(points) - rng.exponential(size=len(new))
-    new_value = target.log_density(new, beta, needed)
-    accept = new_value > needed
-    return np.where(accept[:, None], new, points), np.where(accept, new_value, value)
+    proposals = to.draw(times * len(points), rng)
+    own, *others = np.split(to.log_density(np.vstack([points, proposals])), times + 1)
+    for new, other in zip(np.split(proposals, times), others, strict=True):
+        heartbeat()
+        needed = value + other - own - rng.exponential(size=len(new))
+        new_value = target.log_density(new, beta, needed)
+        accept = new_value > needed
+        points = np.where(accept[:, None], new, points)
+        value = np.where(accept, new_value, value)
+        own = np.where(accept, other, own)
+    return points, value
 
 
 def tune(
@@ -120,9 +142,16 @@ def tune(
     for _ in range(4 * trajectories):
         points, value = jump(target, points, value, beta, dynamics.jumps, rng)
         points, value, moved = trajectory(target, points, value, beta, dynamics, rng, exact=False)
-        step_size = dynamics.step_size * np.exp(1.5 * (moved.mean() - wanted))
+        step_size = dynamics.step_size * _growth(moved.mean(), wanted)
         dynamics = replace(dynamics, step_size=float(np.clip(step_size, 1e-3, 1.0)))
         trajectories -= moved.mean() > wanted / 2
         if not trajectories:
             break
     return points, dynamics
+
+
+def _growth(acceptance: float, wanted: float) -> float:
+    """The factor for the step size. While rejections are rare, they go as its square."""
+    if acceptance > wanted:
+        return float(np.sqrt((1.03 - wanted) / (1.03 - acceptance)))
+    return float(np.exp(1.5 * (acceptance - wanted)))

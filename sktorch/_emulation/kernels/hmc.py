@@ -46,7 +46,7 @@ def trajectory(
         momentum += (sizes if step else sizes / 2) * (target.gradient(new, beta) @ factor)
         new = new + (sizes * momentum) @ factor.T
     momentum += sizes / 2 * (target.gradient(new, beta) @ factor)
-    new_value = target.log_density(new, beta)
-    log_odds = energy - 0.5 * np.sum(momentum**2, axis=1) + new_value
-    accept = np.log(rng.random(len(points))) < log_odds
+    needed = 0.5 * np.sum(momentum**2, axis=1) - energy - rng.exponential(size=len(points))
+    new_value = target.log_density(new, beta, needed)
+    accept = new_value > needed
     return np.where(accept[:, None], new, points), np.where(accept, new_value, value), accept

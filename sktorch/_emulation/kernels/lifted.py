@@ -155,8 +155,9 @@ def trajectory(
     new = points.copy()
     new_value = value.copy()
     new[rows] = here.points
-    new_value[rows] = target.log_density(here.points, beta)
-    moved[rows] = here.energy(momentum) - new_value[rows] < threshold[rows]
+    needed = here.energy(momentum) - threshold[rows]
+    new_value[rows] = target.log_density(here.points, beta, needed)
+    moved[rows] = new_value[rows] > needed
     for rows, before, after, impulse in (
         path if exact else ()
     ):  # last, since a rejection needs no check

@@ -12,17 +12,18 @@ Reference: Rasmussen and Williams (2006), Gaussian Processes for Machine Learnin
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import optimize
+from scipy.linalg import blas
 from torch import Tensor
 
 from sktorch._heartbeat import heartbeat
-from sktorch._parts.devices import resolve_device, torch_settings
+from sktorch._parts.devices import one_thread, resolve_device, torch_settings
 from sktorch._parts.transfers import fetched, sent
 from sktorch._types import Array, Plain, Rng
 
@@ -30,37 +31,26 @@ _TUNING_POINTS = 512
 _TUNING_RANK = 24  # the scales are fitted to so many, in so many directions
 _COLD_STEPS = 40
 _WARM_STEPS = 12
+_FEW_POINTS = 160
+_COLD_EVERY = 3  # fits
 _ROUNDING = 1e-13
+_SLOPE = -0.7  # of the kernel at zero, by the squared distance
 _FAR = 300.0  # length scales; beyond that, slow subnormal numbers would appear
 # Logs of: each l, in spreads of the points; each root of a; c; the nugget; its growth.
 _FIRST = (3.0, -2.0, -3.0, -18.0, -12.0)
 _BOUNDS = ((-2.0, 9.0), (-8.0, 4.0), (-12.0, 6.0), (-25.0, 2.0), (-16.0, 4.0))
 
 
-def _matern(a: Any, b: Any) -> tuple[Any, Any]:
-    """The kernel between scaled rows, and its derivative by their squared distance.
+def _matern(squares: Tensor) -> tuple[Tensor, Tensor]:
+    """The kernel, and its derivative by the squared distance over ``_SLOPE``.
 
-    It takes arrays or tensors, and works in place: a run spends most of its own time here.
+    It takes 7 times the squared distances, and works in place: a run spends most of its time here.
     """
-    library: Any = np if isinstance(a, np.ndarray) else torch
-    squares = -14 * a @ b.T
-    squares += 7 * (a * a).sum(1)[:, None]
-    squares += 7 * (b * b).sum(1)
-    library.clip(squares, 0, _FAR**2, out=squares)
-    r = library.sqrt(squares)
-    base = r + 1
-    decay = library.exp(-r)
-    value = r
-    derivative = squares
-    value += 6
-    value *= squares
-    value *= 1 / 15
-    derivative *= 1 / 3
-    for polynomial in value, derivative:
-        polynomial += base
-        polynomial *= decay
-    derivative *= -0.7
-    return value, derivative
+    r = squares.clamp_(0, _FAR**2).sqrt()
+    decay = r.neg().exp_()
+    base = torch.addcmul(decay, decay, r, out=r)
+    derivative = torch.addcmul(base, decay, squares, value=1 / 3, out=decay)
+    return torch.addcmul(derivative, base, squares, value=1 / 15, out=base), derivative
 
 
 def _scaled(logs: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,10 +60,11 @@ def _scaled(logs: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _gram(logs: Tensor, x: Tensor, slack: Tensor) -> tuple[Tensor, ...]:
-    """K; its Matérn factor; its derivative by that factor's squared distance; its last term."""
+    """K; its Matérn factor; its derivative as ``_matern`` gives that; and its last term."""
     near, along = _scaled(logs, x)
     slope, nugget, growth = logs[-3:].exp()
-    matern, derivative = _matern(near, near)
+    lengths = 7 * near.square().sum(1)
+    matern, derivative = _matern((-14 * near @ near.T).add_(lengths).add_(lengths[:, None]))
     factor = (along @ along.T).add_(1)
     linear = (x @ x.T).add_(1).mul_(slope)
     gram = torch.addcmul(linear, matern, factor)
@@ -96,7 +87,7 @@ def _objective(logs: Tensor, x: Tensor, y: Tensor, slack: Tensor) -> tuple[float
     pull = derivative.mul_(by_gram)
     near, along = _scaled(logs, x)
     gradients = [
-        4 * (near * (pull @ near) - near.square() * pull.sum(1, keepdim=True)).sum(0),
+        4 * _SLOPE * (near * (pull @ near) - near.square() * pull.sum(1, keepdim=True)).sum(0),
         2 * (along * (matern.mul_(by_gram) @ along)).sum(0),
         linear.mul_(by_gram).sum()[None],
         torch.stack([by_gram.trace(), by_gram.diagonal() @ slack]) * logs[-2:].exp(),
@@ -141,6 +132,9 @@ def train(
     def tensor(array: Array) -> Tensor:
         return sent(array, device)
 
+    age = previous.get("age", 0) + 1 if previous else 0
+    # The more calls there are, the less one round changes the best scales.
+    warm_steps = int(np.clip(_WARM_STEPS * _FEW_POINTS / len(points), _WARM_STEPS / 3, _WARM_STEPS))
     inputs = (points - centre) / spread
     slacks = (1 / rows - 1) ** 2
     with torch_settings(grad=False):
@@ -162,9 +156,9 @@ def train(
                 objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
             )
 
-        fits = [] if previous is None else [tuning(previous["logs"].copy(), _WARM_STEPS)]
+        fits = [] if previous is None else [tuning(previous["logs"].copy(), warm_steps)]
         # Calls along a thin ridge can pass for noise, and that is a local optimum.
-        if not fits or fits[0].x[-2] > usual[-1]:
+        if not fits or (fits[0].x[-2] > usual[-1] and not age % _COLD_EVERY):
             fits.append(tuning(usual, _COLD_STEPS))
         logs = min(fits, key=lambda fit: fit.fun).x
         while (solved := torch.linalg.cholesky_ex(_gram(tensor(logs.copy()), x, slack)[0])).info:
@@ -174,6 +168,7 @@ def train(
         coefficients = fetched(torch.cholesky_solve(y, solved.L), keep=True)
     slope = np.exp(logs[-3])
     return {
+        "age": age,
         "logs": logs,
         "centre": centre,
         "spread": spread,
@@ -192,96 +187,108 @@ class GaussianProcess:
         self.learned = learned
         self.device = resolve_device(device)
         self.lengths, self.slopes = np.split(np.exp(learned["logs"][:-3]), 2)
-        with torch_settings(grad=False):
-            inputs = self._sent(learned["inputs"])
-            self.near = inputs / self._sent(self.lengths)
-            self.along = inputs * self._sent(self.slopes)
-            self.coefficients = self._sent(learned["coefficients"])
-        self._latest: tuple[Array | None, list[Any]] = None, []
+        near = learned["inputs"] / self.lengths
+        ones = np.ones(len(near))
+        # With these further columns, one product gives each factor of the kernel.
+        self._near = np.column_stack([near, ones])
+        self._far = np.column_stack([-14 * near, 7 * np.sum(near**2, axis=1), 7 * ones])
+        self._along = np.column_stack([learned["inputs"] * self.slopes, ones])
+        self._latest: tuple[Array | None, list[Array]] = None, []
 
-    def _tensor(self, array: Any) -> Tensor:
+    def _tensor(self, array: Array) -> Tensor:
         """The array on the device."""
-        return array if isinstance(array, Tensor) else sent(array, self.device)
+        return sent(array, self.device)
 
     def _settings(self) -> AbstractContextManager[None]:
-        """Our own torch settings, where torch does the predicting."""
-        return nullcontext() if self.device.type == "cpu" else torch_settings(grad=False)
+        """Our own torch settings. The CPU leaves its products to NumPy, and so needs fewer."""
+        return one_thread() if self.device.type == "cpu" else torch_settings(grad=False)
 
-    def _sent(self, array: Array) -> Any:
-        """On a CPU, NumPy predicts in about half of torch's time."""
-        return array if self.device.type == "cpu" else self._tensor(array)
+    def _product(self, left: Array | Tensor, right: Array) -> Tensor:
+        """On the device. A CPU is quicker at this in NumPy, and at exponentials in torch."""
+        if self.device.type == "cpu":
+            return torch.from_numpy(np.asarray(left) @ right)
+        return (left if isinstance(left, Tensor) else self._tensor(left)) @ self._tensor(right)
+
+    def _inputs(self, points: Array) -> Array:
+        """The ``points`` (n, d), standardized as the calls were."""
+        return (points - self.learned["centre"]) / self.learned["spread"]
+
+    def _kernel(self, inputs: Array) -> tuple[Tensor, Tensor, Tensor]:
+        """With the N calls: what ``_matern`` gives, and the linear factor, each (n, N)."""
+        rows = np.ones((len(inputs), inputs.shape[1] + 2))
+        rows[:, :-2] = near = inputs / self.lengths
+        rows[:, -1] = np.einsum("ij,ij->i", near, near)
+        matern, derivative = _matern(self._product(rows, self._far.T))
+        along = np.ones((len(inputs), inputs.shape[1] + 1))
+        along[:, :-1] = inputs * self.slopes
+        return matern, derivative, self._product(along, self._along.T)
 
     def __call__(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
         """The mean (n, k) at ``points`` (n, d), and its vector-Jacobian product."""
-        spread = self.learned["spread"]
         linear = self.learned["linear"]
-        inputs = (points - self.learned["centre"]) / spread
+        coefficients = self.learned["coefficients"]
+        inputs = self._inputs(points)
         with self._settings():
-            near = self._sent(inputs / self.lengths)
-            matern, derivative = _matern(near, self.near)
-            factor = self._sent(inputs * self.slopes) @ self.along.T
-            factor += 1
-            derivative *= factor
-            factor *= matern
-            curved = fetched(factor @ self.coefficients)
+            matern, derivative, factor = self._kernel(inputs)
+            curved = fetched(self._product(factor * matern, coefficients))
 
         def pull_back(gradient: Array) -> Array:
             with self._settings():
-                by_kernel = self._sent(gradient) @ self.coefficients.T
-                pull = by_kernel * derivative
-                by_near = 2 * fetched(near * pull.sum(1)[:, None] - pull @ self.near)
-                by_kernel *= matern
-                by_along = fetched(by_kernel @ self.along)
-            return (by_near / self.lengths + by_along * self.slopes + gradient @ linear.T) / spread
+                by_kernel = self._product(gradient, coefficients.T)
+                pull = (by_kernel * derivative).mul_(factor)
+                by_near = fetched(self._product(pull, self._near))
+                by_along = fetched(self._product(by_kernel.mul_(matern), self._along))
+            return self._slopes(inputs, by_near, by_along, gradient @ linear.T)
 
         return curved + inputs @ linear + self.learned["offset"], pull_back
 
+    def _slopes(self, inputs: Array, by_near: Array, by_along: Array, linear: Array) -> Array:
+        """By the points, (..., d), from sums over the calls for each factor, (..., d + 1)."""
+        slopes = inputs / self.lengths * by_near[..., -1:] - by_near[..., :-1]
+        slopes *= 2 * _SLOPE / self.lengths
+        slopes += by_along[..., :-1] * self.slopes + linear
+        return slopes / self.learned["spread"]
+
     def jacobian(self, points: Array, directions: Array) -> tuple[Array, Array]:
         """The mean along ``directions`` (k, q), (n, q), and its Jacobian, (n, q, d)."""
-        spread = self.learned["spread"]
         linear = self.learned["linear"] @ directions
-        inputs = (points - self.learned["centre"]) / spread
-        n, dim = points.shape
-        near = inputs / self.lengths
-        along = inputs * self.slopes
+        inputs = self._inputs(points)
+        shape = len(points), directions.shape[1], -1
+        near, along = self._moments(directions)
         with self._settings():
-            matern, derivative = _matern(self._sent(near), self.near)
-            derivative *= self._sent(along) @ self.along.T + 1
-            by_near, by_along = (
-                fetched(kernel @ moments).reshape(n, -1, dim + 1)
-                for kernel, moments in zip(
-                    (derivative, matern), self._moments(directions), strict=True
-                )
-            )
-        curved = (by_along[..., :-1] @ along[..., None])[..., 0] + by_along[..., -1]
-        slopes = (near[:, None] * by_near[..., -1:] - by_near[..., :-1]) * (2 / self.lengths)
-        slopes += by_along[..., :-1] * self.slopes + linear.T
-        return curved + inputs @ linear + self.learned["offset"] @ directions, slopes / spread
+            matern, derivative, factor = self._kernel(inputs)
+            by_near = fetched(self._product(derivative.mul_(factor), near)).reshape(shape)
+            by_along = fetched(self._product(matern, along)).reshape(shape)
+        curved = np.einsum("nqd,nd->nq", by_along[..., :-1], inputs * self.slopes)
+        curved += by_along[..., -1] + inputs @ linear + self.learned["offset"] @ directions
+        return curved, self._slopes(inputs[:, None], by_near, by_along, linear.T)
 
-    def _moments(self, directions: Array) -> list[Any]:
+    def _moments(self, directions: Array) -> list[Array]:
         """The coefficients along each direction, times each scaled input and 1. (N, q (d + 1))"""
         if self._latest[0] is not directions:
-            x = self.learned["inputs"]
             along = (self.learned["coefficients"] @ directions)[..., None]
-            rows = (np.c_[x * scale, np.ones(len(x))] for scale in (1 / self.lengths, self.slopes))
-            moments = [self._sent((along * r[:, None]).reshape(len(x), -1)) for r in rows]
-            self._latest = directions, moments
+            rows = self._near, self._along
+            self._latest = directions, [(along * r[:, None]).reshape(len(r), -1) for r in rows]
         return self._latest[1]
 
     def variance(self, points: Array) -> Array:
         """It costs N² a point."""
-        learned = self.learned
         slope, nugget, _ = np.exp(self.learned["logs"][-3:])
-        inputs = (points - learned["centre"]) / learned["spread"]
-        along = inputs * self.slopes
-        with torch_settings(grad=False):
-            kernel = _matern(self._sent(inputs / self.lengths), self.near)[0]
-            kernel *= self._sent(along) @ self.along.T + 1
-            kernel += self._sent(slope * inputs) @ self._sent(learned["inputs"]).T + slope
-            solved = torch.linalg.solve_triangular(self._root, self._tensor(kernel).T, upper=False)
-            explained = fetched(solved.square().sum(0))
-        prior = 1 + slope + np.sum(along**2 + slope * inputs**2, axis=1)
+        inputs = self._inputs(points)
+        with self._settings():
+            matern, _, factor = self._kernel(inputs)
+            kernel = self._product(slope * inputs, self.learned["inputs"].T).add_(slope)
+            kernel.addcmul_(matern, factor)
+            explained = fetched(self._whitened(kernel).square_().sum(0))
+        prior = 1 + slope + inputs**2 @ (self.slopes**2 + slope)
         return np.maximum(prior - explained, 0) + nugget + _ROUNDING * prior
+
+    def _whitened(self, kernel: Tensor) -> Tensor:
+        """L⁻¹ kernelᵀ, (N, n), for the Cholesky factor L. The ``kernel`` may be overwritten."""
+        if self.device.type != "cpu":
+            return torch.linalg.solve_triangular(self._root, kernel.T, upper=False)
+        root = self._root.numpy()
+        return torch.from_numpy(blas.dtrsm(1.0, root, kernel.numpy().T, lower=1, overwrite_b=1))
 
     @property
     def errors(self) -> Array:

@@ -19,6 +19,7 @@ from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
 
 _MAX_LEVELS = 20
+_COMPARE_EVERY = 3  # fits, the two kinds of trajectory
 _STARTS = 6  # of each kind, for ascents
 
 
@@ -41,11 +42,11 @@ def refitted(
         assert isinstance(emulation.fit, NonlinearFit)
         hotter = replace(target.error, temperature=target.error.temperature / ceiling)
         emulation = replace(emulation, fit=replace(emulation.fit, error=hotter))
-        target = fitting.posterior(setup, frame, emulation)
+    emulation = fitting.retabulated(setup, frame, emulation)
+    target = fitting.posterior(setup, frame, emulation)
     assert emulation.dynamics is not None
-    points, dynamics = settled(
-        target, emulation.population, emulation.dynamics, emulation.modes, rng
-    )
+    setting = emulation.population, emulation.dynamics, emulation.modes
+    points, dynamics = settled(target, *setting, rng, compare=not emulation.n_fits % _COMPARE_EVERY)
     error = np.median(target.expected_error(points))
     beta = float(min(ceiling, (validation.USABLE_ERROR / (error + 1e-300)) ** 2))
     return frame, replace(emulation, beta=beta, population=points, dynamics=dynamics)
@@ -64,8 +65,11 @@ def _cooled(
     log_likelihood = np.maximum(target.log_likelihood(points), -1e300)
     # At this temperature the population would fall about as far short of the best as it does.
     beta = min(1.0, dim / (log_likelihood.max() - np.median(log_likelihood) + 1e-300))
-    points = points[systematic(beta * log_likelihood / dim, rng, n)]
+    # Resampling would undo the mixing of earlier rounds, which slow directions need.
+    points = points[:n] if beta == 1 else points[systematic(beta * log_likelihood / dim, rng, n)]
     for _ in range(_MAX_LEVELS):
+        if beta == 1 and target.feasibility is None:
+            break
         points, dynamics = equilibrated(target, points, beta, dynamics, emulation.modes, 1, rng)
         if _chance(target, points) < _chance(target, best) / 2:
             beta = ceiling = beta / 2

@@ -1,7 +1,8 @@
 """Long chains on a frozen, nonlinear fit, until their draws pass the checks. This calls no model.
 
-They hold several times as many draws as the result. Every so often a flow is fitted to two thirds
-of the chains. It gives independent jumps, and by bridging to the other third, the evidence.
+They run under an umbrella, which favours the tails, so their draws have weights. Every so often a
+flow is fitted to two thirds of the chains. It gives independent jumps, and by bridging to the other
+third, the evidence.
 """
 
 from dataclasses import dataclass, replace
@@ -17,16 +18,23 @@ from sktorch._emulation.kernels import dynamics as kernel
 from sktorch._emulation.kernels.choice import settled
 from sktorch._emulation.phases import Emulation, Sampling
 from sktorch._emulation.posterior import EmulatedPosterior
+from sktorch._emulation.umbrella import Umbrella
 from sktorch._numerics.bridge import log_normalizer
 from sktorch._numerics.chains import standardized
-from sktorch._numerics.mixture import Mixture, fit_mixture
+from sktorch._numerics.mixture import Mixture, fit_pieces
+from sktorch._numerics.weights import systematic
 from sktorch._parts.affine import AffinePreconditioner
+from sktorch._parts.flow.preconditioner import FlowPreconditioner, PolynomialFlow
 from sktorch._parts.protocols import Preconditioner, Transform
 from sktorch._problem.space import Frame, Space
 from sktorch._types import Array, Rng
 
 PER_CHAIN = 4  # effective draws
 _STRETCH = 4  # steps from one check to the next
+_LIGHTEST = 0.3  # a mean weight, below which the umbrella is fitted again
+_OTHERS_SHARE = 1 / 3  # of the time, for the kind of trajectory that was not chosen
+_JUMPING = 0.4  # jumps by the flow, for each gradient of a trajectory
+_MOST_JUMPS = 10
 _BURN_IN = 0.2
 _PATIENCE = 1024  # steps
 
@@ -76,9 +84,15 @@ def _chains(phase: Sampling) -> Chain:
     return phase.chains
 
 
-def all_draws(phase: Sampling) -> Array:
-    """Every kept state of every chain, (n, d)."""
-    return np.concatenate([draw.points for draw in _chains(phase).draws])
+def all_draws(phase: Sampling) -> tuple[Array, Array]:
+    """Every kept state of every chain, (n, d), and its weight, (n,), which is at most 1."""
+    points = np.concatenate([draw.points for draw in _chains(phase).draws])
+    return points, _weights(phase, points)
+
+
+def _weights(phase: Sampling, points: Array) -> Array:
+    """That undo the umbrella at ``points`` (n, d), (n,)."""
+    return np.exp(-phase.umbrella.log_tilt(points)) if phase.umbrella else np.ones(len(points))
 
 
 def shortfall(phase: Sampling) -> Array:
@@ -86,7 +100,15 @@ def shortfall(phase: Sampling) -> Array:
     if phase.chains is None:
         return np.zeros(phase.emulation.particles.points.shape[1])
     assert phase.chains.ess is not None
-    return np.maximum(1 / phase.chains.ess - 1 / sum(map(len, phase.chains.draws)), 0)
+    weights = all_draws(phase)[1]
+    return np.maximum(1 / phase.chains.ess - np.sum(weights**2) / weights.sum() ** 2, 0)
+
+
+def are_mixed(phase: Sampling, goal: int, n_effective: int) -> bool:
+    """Whether they pass the checks for ``goal``, and can give ``n_effective`` without weights."""
+    if checks.failed(_chains(phase), goal):
+        return False
+    return bool(n_effective * (1 / int(all_draws(phase)[1].sum()) + shortfall(phase).max()) < 1)
 
 
 def is_due_for_tuning(phase: Sampling) -> bool:
@@ -102,43 +124,64 @@ def are_hopeless(phase: Sampling, goal: int) -> bool:
 
 def have_strayed(target: EmulatedPosterior, phase: Sampling) -> bool:
     """Whether they have reached places that the population had not, where the fit is unsure."""
-    points = all_draws(phase)
-    return validation.is_truncated(points, target.expected_error(points))
+    points, weights = all_draws(phase)
+    return validation.is_truncated(points, target.expected_error(points), weights)
 
 
 def stretched(
     setup: Setup, target: EmulatedPosterior, phase: Sampling, goal: int, rng: Rng
 ) -> Sampling:
     """After a few more steps, and the checks. The kernel and the flow are first tuned, if due."""
+    if phase.states is None:
+        phase = _under_umbrella(setup, phase, phase.emulation.population, rng)
+    is_due = is_due_for_tuning(phase)
+    if is_due and all_draws(phase)[1].mean() < _LIGHTEST:  # the population had lacked a tail
+        points, weights = all_draws(phase)
+        phase = _under_umbrella(setup, phase, points[systematic(np.log(weights), rng)], rng)
     emulation = phase.emulation
-    points = emulation.population
+    target = replace(target, umbrella=phase.umbrella)
+    assert phase.states is not None
+    points = phase.states
     tuned = emulation.dynamics
     assert tuned is not None
-    if is_due_for_tuning(phase):
+    if is_due:
         points, tuned = settled(target, points, tuned, emulation.modes, rng)
-        emulation = replace(emulation, dynamics=tuned)
-        phase = _with_flow(setup, replace(phase, emulation=emulation), rng)
+        phase = replace(phase, emulation=replace(emulation, dynamics=tuned))
+    if (is_due or not phase.flow) and _chains(phase).draws:
+        phase = _with_flow(setup, phase, rng)
     chains = _chains(phase)
     flow = _flow(setup, phase)
     prior = _Prior(setup.problem.space, target.frame)
     value = target.log_density(points, 1.0)
     for _ in range(_STRETCH):
         before = points
-        # Each kind frees points that the other strands, so where mixing is slow they take turns.
-        is_others_turn = chains.steps > 2 * _STRETCH and not chains.steps % 3
-        dynamics = tuned.switched() if is_others_turn else tuned
+        dynamics = tuned
+        if chains.steps > 2 * _STRETCH:
+            dynamics = tuned.in_turn(target.likelihood.cost, _OTHERS_SHARE, rng)
         points, value, _ = kernel.trajectory(target, points, value, 1.0, dynamics, rng)
         # The prior's own draws reach the neck of a funnel, and any plateau.
-        for proposal in dynamics.jumps, flow, prior, flow:
+        for proposal in dynamics.jumps, prior:
             points, value = kernel.jump(target, points, value, 1.0, proposal, rng)
+        times = int(np.clip(_JUMPING * tuned.cost(1), 2, _MOST_JUMPS))
+        points, value = kernel.jump(target, points, value, 1.0, flow, rng, times)
         if emulation.swaps is not None:
             points, value = swapped(target, points, value, emulation.swaps, rng)
         none = points[:, :0]
         log_prior = prior.log_density(points)
         draw = Ensemble(points, none, log_prior, value - log_prior, none, none)
         chains = extended(chains, draw, np.any(points != before, axis=1), goal)
-    chains = checks.checked(chains, setup.problem.space, emulation.modes)
-    return replace(phase, emulation=replace(emulation, population=points), chains=chains)
+    weights = np.stack([_weights(phase, draw.points) for draw in chains.draws])
+    chains = checks.checked(chains, setup.problem.space, emulation.modes, weights=weights)
+    return replace(phase, states=points, chains=chains)
+
+
+def _under_umbrella(setup: Setup, phase: Sampling, draws: Array, rng: Rng) -> Sampling:
+    """With an umbrella over these ``draws`` (n, d), and each chain begun afresh beneath it."""
+    space = setup.problem.space
+    umbrella = Umbrella.over(draws, ~(space.periodic | space.discrete))
+    states = draws[systematic(umbrella.log_tilt(draws), rng, len(phase.emulation.population))]
+    chains = replace(_chains(phase), draws=[], kept_steps=[], thin=1)
+    return replace(phase, umbrella=umbrella, states=states, chains=chains)
 
 
 def swapped(
@@ -169,7 +212,11 @@ def _states(phase: Sampling) -> tuple[Array, Array]:
 
 def _preconditioner(setup: Setup, phase: Sampling) -> Preconditioner:
     """Separate modes are clearest before a flow has squeezed the gaps between them."""
-    return AffinePreconditioner() if phase.flow["separated"] else setup.preconditioner
+    if phase.flow["separated"]:
+        return AffinePreconditioner()
+    # Splines would take longer to train than the chains take to mix.
+    is_built_in = type(setup.preconditioner) is FlowPreconditioner
+    return PolynomialFlow() if is_built_in else setup.preconditioner
 
 
 def _with_flow(setup: Setup, phase: Sampling, rng: Rng) -> Sampling:
@@ -180,7 +227,7 @@ def _with_flow(setup: Setup, phase: Sampling, rng: Rng) -> Sampling:
     with setup.training():
         learned = _preconditioner(setup, phase).fit(fitted, rng)
     latent = _preconditioner(setup, phase).transform(learned).forward(np.concatenate(fitted))[0]
-    mixture = fit_mixture(latent.reshape(fitted.shape))
+    mixture = fit_pieces(latent.reshape(fitted.shape))
     return replace(phase, flow=phase.flow | {"learned": learned, "latent": mixture})
 
 
@@ -198,6 +245,7 @@ def with_evidence(setup: Setup, target: EmulatedPosterior, phase: Sampling, rng:
     flow = _flow(setup, phase)
     held_out = _states(phase)[1]
     assert flow is not None
+    target = replace(target, umbrella=phase.umbrella)
 
     def log_ratio(points: Array) -> Array:
         ratio = target.log_density(points, 1.0) - flow.log_density(points)
@@ -205,14 +253,21 @@ def with_evidence(setup: Setup, target: EmulatedPosterior, phase: Sampling, rng:
 
     at_target = log_ratio(np.concatenate(held_out)).reshape(held_out.shape[:2])
     estimate, error = log_normalizer(at_target, log_ratio(flow.draw(2 * at_target.size, rng)))
+    weights = all_draws(phase)[1]
+    by_chain = weights.reshape(-1, len(phase.emulation.population)).mean(axis=0)
+    estimate += float(np.log(weights.mean()))
+    error = float(np.hypot(error, by_chain.std() / by_chain.mean() / len(by_chain) ** 0.5))
     # Longer chains give a better flow, up to a point.
     is_mixed = not checks.unsettled_evidence(error) or _chains(phase).steps > _PATIENCE // 8
     return replace(phase, log_evidence=estimate, log_evidence_error=error, is_mixed=is_mixed)
 
 
-def stratified(points: Array, n: int, rng: Rng) -> Array:
-    """``n`` of the points, each as likely as any other, with every tail given its exact share."""
-    scores = standardized(points)
+def stratified(points: Array, weights: Array, n: int, rng: Rng) -> Array:
+    """Up to ``n`` of the points, none twice, by ``weights`` of at most 1. Each tail gets its share."""
+    n = min(n, int(weights.sum()))
+    if not n:
+        return points[:0]
+    scores = standardized(points, weights)
     furthest = np.abs(scores).argmax(axis=1)
     order = np.lexsort((scores[np.arange(len(points)), furthest], furthest))
-    return points[order[((rng.random() + np.arange(n)) * len(points) / n).astype(int)]]
+    return points[order[systematic(np.log(weights[order]), rng, n)]]

@@ -73,7 +73,7 @@ class HamiltonianSampler:
         soft = self.target
         if soft.feasibility:
             soft = replace(soft, feasibility=soft.feasibility.softened(beta))
-        hot = kernel.tune(soft, population, beta, self.dynamics, 3, rng)[0]
+        hot = kernel.tune(soft, population, beta, self.dynamics, 2, rng)[0]
         log_ratios = self.target.log_density(hot, 1.0) - soft.log_density(hot, beta)
         log_shares = special.log_softmax(log_ratios)
         errors = self.target.expected_error(hot) + 2 * special.entr(np.exp(soft.log_feasible(hot)))
@@ -135,18 +135,21 @@ class HamiltonianSampler:
 
     def independent(self, phase: Sampling, n: int, rng: Rng) -> tuple[Array, Requests]:
         """A stratified choice of the chains' draws that have not been called."""
-        points = chains.all_draws(phase)
+        points, weights = chains.all_draws(phase)
         for made in phase.made:
-            points = points[~np.isin(points[:, 0], made.calls.points[:, 0])]
-        points = chains.stratified(points, min(n, len(points)), rng) if len(points) else points
+            # Each call has used up a whole weight, so the light draws that are left would be too few.
+            is_left = ~np.isin(points[:, 0], made.calls.points[:, 0])
+            points = points[is_left]
+            weights = weights[is_left]
+        points = chains.stratified(points, weights, n, rng)
         return points, self._of(EXACT, points)
 
     def accepted(self, phase: Sampling, n_effective: int, rng: Rng) -> Draws:
         """A stratified choice of the chains' draws."""
         assert phase.chains is not None
-        points = chains.all_draws(phase)
-        n = min(len(points), chains.PER_CHAIN * int(checks.goal(phase.chains, n_effective)))
-        points = rng.permutation(chains.stratified(points, n, rng))
+        wanted = chains.PER_CHAIN * int(checks.goal(phase.chains, n_effective))
+        points = rng.permutation(chains.stratified(*chains.all_draws(phase), wanted, rng))
+        n = len(points)
         ess = 1 / (1 / n + chains.shortfall(phase))
         return Draws(points, self._predictions(self.target, points), ess, np.full(n, -1))
 

@@ -15,36 +15,43 @@ from sktorch._numerics.topography import RELEVANT
 from sktorch._types import Array
 
 _STEPS = 12
+_NUDGE = 1e-6
+_FORESIGHT = 2  # times its last gain, at each step that is left: the most that an ascent may expect
 _RADII = np.geomspace(1.0, 0.001, 6)
+
+
+def _derivatives(target: Density, points: Array) -> tuple[Array, Array, Array]:
+    """The gradients (n, d), and the curvature's axes (n, d, d) and widths (n, d)."""
+    n, dim = points.shape
+    around = points[:, None] + _NUDGE * np.eye(dim + 1, dim, -1)
+    gradients = target.gradient(around.reshape(-1, dim), 1.0).reshape(n, -1, dim)
+    gradients = np.nan_to_num(gradients).clip(-1e100, 1e100)
+    curvature = (gradients[:, :1] - gradients[:, 1:]) / _NUDGE
+    return gradients[:, 0], *newton.principal_axes((curvature + curvature.transpose(0, 2, 1)) / 2)
 
 
 def climbed(target: Density, starts: Array) -> tuple[Array, Array, list[MultivariateT]]:
     """Where each ascent ends, with its log density and Laplace's approximation."""
-    points = starts
+    points = starts.copy()
     n, dim = starts.shape
     log_densities = target.log_density(points, 1.0)
-    around = 1e-6 * np.eye(dim + 1, dim, -1)
-    for _ in range(_STEPS):
+    axes = np.zeros((n, dim, dim))
+    widths = np.zeros((n, dim))
+    going = np.arange(n)
+    for left in reversed(range(_STEPS)):
         heartbeat()
-        gradients = target.gradient((points[:, None] + around).reshape(-1, dim), 1.0).reshape(
-            n, -1, dim
-        )
-        gradients = np.nan_to_num(gradients).clip(-1e100, 1e100)
-        curvature = (gradients[:, :1] - gradients[:, 1:]) / around.max()
-        axes, widths = newton.principal_axes((curvature + curvature.transpose(0, 2, 1)) / 2)
-        steps = [
-            newton.trust_steps(*one, _RADII)
-            for one in zip(gradients[:, 0], axes, widths, strict=True)
-        ]
-        trials = points[:, None] + np.array(steps)
-        found = target.log_density(
-            trials.reshape(-1, dim), 1.0, log_densities.repeat(len(_RADII))
-        ).reshape(n, -1)
-        best = trials[np.arange(n), found.argmax(axis=1)]
-        gains = found.max(axis=1) - log_densities
-        points = np.where(gains[:, None] > 0, best, points)
-        log_densities = np.fmax(log_densities, found.max(1))
-        if not np.any(gains > 0.1):
+        gradients, axes[going], widths[going] = _derivatives(target, points[going])
+        steps = newton.trust_steps(gradients, axes[going], widths[going], _RADII)
+        trials = points[going, None] + steps
+        floor = log_densities[going].repeat(len(_RADII))
+        found = target.log_density(trials.reshape(-1, dim), 1.0, floor).reshape(len(going), -1)
+        gains = found.max(axis=1) - log_densities[going]
+        best = trials[np.arange(len(going)), found.argmax(axis=1)]
+        points[going] = np.where(gains[:, None] > 0, best, points[going])
+        log_densities[going] = np.fmax(log_densities[going], found.max(axis=1))
+        behind = log_densities.max() - log_densities[going]
+        going = going[(gains > 0.1) & (behind < _FORESIGHT * left * gains + 3 * RELEVANT)]
+        if not len(going):
             break
     peaks = zip(points, axes, widths, strict=True)
     return (

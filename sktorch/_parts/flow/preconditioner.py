@@ -88,6 +88,13 @@ class FlowPreconditioner:
         return _Stack(layers)
 
 
+class PolynomialFlow(FlowPreconditioner):
+    """The flow without its splines, which needs no torch."""
+
+    def _fit_splines(self, points: Array, screening: Screening, rng: Rng) -> None:
+        return None
+
+
 def _least_gaussian_axes(screening: Screening) -> tuple[float, Array]:
     """The nats lost along the worst direction, and a few orthonormal ones that start with it."""
     directions = np.hstack([screening.coordinates(), screening.natural_axes()])

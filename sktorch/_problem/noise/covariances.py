@@ -35,6 +35,16 @@ class Covariances:
         except IndefiniteError:
             return None
 
+    def standardized(self, values: Array, residuals: Array) -> tuple[Array, Array]:
+        """As ``NoiseModel`` gives them, for ``residuals`` (K, m)."""
+        white = np.full((len(values), *residuals.shape), np.nan)
+        log_scales = white[:, 0].copy()
+        for k, row in enumerate(values):
+            if (noise := self.at(row)) and noise.factor is not None:
+                white[k] = noise.whiten(residuals)
+                log_scales[k] = np.log(noise.std * np.diag(noise.factor))
+        return white, log_scales
+
     def first_valid(self, values: Array) -> Noise:
         for row in values:
             if noise := self.at(row):
@@ -69,6 +79,9 @@ class UnknownCovariance(NoiseModel):
     def levels(self, values: Array, outputs: Array) -> Array:
         invalid = Noise(np.full(len(self.observed.data), np.nan))
         return np.array([(self.covariances.at(row) or invalid).std for row in values])
+
+    def standardized(self, values: Array, outputs: Array) -> tuple[Array, Array]:
+        return self.covariances.standardized(values, self.observed.residuals(outputs))
 
     def typical(self, values: Array, outputs: Array) -> Noise:
         return self.covariances.first_valid(np.vstack([np.median(values, axis=0), values]))

@@ -274,6 +274,28 @@ class _OneSet:
         """Such as ``mean`` or ``stddev``, (n, m). Not finite where there is none."""
         return self._of_each(lambda noise: getattr(noise, name), values, predictions)
 
+    def _white(self, noise: Any) -> Tensor:
+        """The residuals under a Gaussian distribution, in units of its noise."""
+        if self._sides is not None or type(noise) not in (Normal, MultivariateNormal):
+            raise NotImplementedError
+        residuals = noise.loc - torch.tensor(self._data)
+        if isinstance(noise, Normal):
+            return residuals / noise.scale
+        lower = noise._unbroadcasted_scale_tril
+        return torch.linalg.solve_triangular(lower, residuals[..., None], upper=False)[..., 0]
+
+    def standardized(self, values: Array, predictions: Array) -> tuple[Array, Array]:
+        """As ``NoiseModel`` gives them, for K ``predictions`` at each of the ``values``."""
+        n = len(values)
+        rows = np.tile(predictions, (n, 1))
+        white = self._of_each(self._white, values.repeat(len(predictions), axis=0), rows)
+        white = white.reshape(n, len(predictions), -1)
+        ends = predictions[[0, -1]].repeat(n, axis=0)
+        first, last = np.split(self._of_each(_log_scales, np.vstack([values, values]), ends), 2)
+        is_fixed = np.isclose(first, last, rtol=0, atol=1e-10).all(axis=1)
+        white[~is_fixed] = np.nan
+        return white, first
+
     def replicates(self, values: Array, predictions: Array, rng: Rng) -> Array:
         """One draw of the data at each point, (n, m)."""
 
@@ -292,6 +314,13 @@ class _OneSet:
             return self._of_each(draw, values, predictions)
         finally:
             torch.set_rng_state(saved)
+
+
+def _log_scales(noise: Any) -> Tensor:
+    """Of a Gaussian distribution: of each datum, given those before it."""
+    if isinstance(noise, MultivariateNormal):
+        return noise.scale_tril.diagonal(dim1=-2, dim2=-1).log()
+    return noise.scale.log()
 
 
 def _values(p: dict[str, Tensor]) -> Array:
@@ -337,6 +366,9 @@ class SetDistributions:
         self, noises: list[tuple[Any, Any]], model: Model, data: Array, censored: Array | None
     ) -> None:
         self._sets, self._gaussian, flat = [], [], data.ravel()
+        self._data = flat
+        #: For each set that is plainly Gaussian, its own noise, which needs no torch.
+        self._plain: list[Levels | Covariances | None] = []
         sides = np.zeros(len(flat)) if censored is None else censored
         for (given, gaussian), part, own in zip(
             noises, model.data.sets, model.data.slices, strict=True
@@ -347,6 +379,7 @@ class SetDistributions:
                 plain = isinstance(gaussian, Levels)
                 given = independent(given, gaussian) if plain else correlated(gaussian)
                 self._gaussian.append(gaussian if plain else gaussian.first_valid)
+            self._plain.append(None if sides[columns].any() else gaussian)
             self._sets.append(
                 (
                     _OneSet(given, flat[columns].reshape(shape), model.parameters, sides[columns]),
@@ -375,6 +408,16 @@ class SetDistributions:
 
     def attribute(self, name: str, values: Array, predictions: Array) -> Array:
         return np.hstack([part.attribute(name, values, y) for part, y in self._each(predictions)])
+
+    def standardized(self, values: Array, predictions: Array) -> tuple[Array, Array]:
+        parts = [
+            plain.standardized(values, predictions[:, columns] - self._data[columns])
+            if plain
+            else part.standardized(values, predictions[:, columns])
+            for plain, (part, columns) in zip(self._plain, self._sets, strict=True)
+        ]
+        white, log_scales = (np.concatenate(one, axis=-1) for one in zip(*parts, strict=True))
+        return white, log_scales
 
     def replicates(self, values: Array, predictions: Array, rng: Rng) -> Array:
         return np.hstack([part.replicates(values, y, rng) for part, y in self._each(predictions)])

@@ -26,6 +26,9 @@ class Distributions(Protocol):
     def attribute(self, name: str, values: Array, predictions: Array) -> Array:
         """Such as ``mean`` or ``stddev``, (n, m). Not finite where there is none."""
 
+    def standardized(self, values: Array, predictions: Array) -> tuple[Array, Array]:
+        """As ``NoiseModel`` gives them, for K ``predictions`` at each of the ``values``."""
+
     def replicates(self, values: Array, predictions: Array, rng: Rng) -> Array:
         """One draw of the data at each point, (n, m)."""
 
@@ -67,6 +70,9 @@ class GeneralNoise(NoiseModel):
 
     def typical(self, values: Array, outputs: Array) -> Noise:
         return Noise.median_of(self.levels(values, outputs), len(self.observed.data))
+
+    def standardized(self, values: Array, outputs: Array) -> tuple[Array, Array]:
+        return self.distributions.standardized(values, outputs[:, : self.observed.n_outputs])
 
     def mean_residuals(self, values: Array, outputs: Array) -> Array | None:
         mean = self.distributions.attribute("mean", values, outputs)

@@ -72,6 +72,12 @@ class Levels:
             raise ArgumentError(f"noise_std returned a negative noise level at {point}.")
         return std
 
+    def standardized(self, values: Array, residuals: Array) -> tuple[Array, Array]:
+        """As ``NoiseModel`` gives them, for ``residuals`` (K, m)."""
+        std = self(values)
+        log_scales = np.broadcast_to(np.log(std), (len(values), residuals.shape[1]))
+        return residuals * (1 / std[:, None]), log_scales
+
 
 class UnknownLevels(NoiseModel):
     """A sample keeps its levels, (n, 1) or (n, m)."""
@@ -89,6 +95,9 @@ class UnknownLevels(NoiseModel):
 
     def levels(self, values: Array, outputs: Array) -> Array:
         return self.levels_at(values)
+
+    def standardized(self, values: Array, outputs: Array) -> tuple[Array, Array]:
+        return self.levels_at.standardized(values, self.observed.residuals(outputs))
 
     def typical(self, values: Array, outputs: Array) -> Noise:
         return Noise.median_of(self.levels_at(values), len(self.observed.data))

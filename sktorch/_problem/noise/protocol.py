@@ -62,6 +62,15 @@ class NoiseModel(ABC):
     def typical(self, values: Array, outputs: Array) -> "Noise":
         """One Gaussian of about the size that the noise has at these points, to whiten by."""
 
+    def standardized(self, values: Array, outputs: Array) -> tuple[Array, Array]:
+        """The residuals of K ``outputs``, whitened by the noise at each of n ``values``, (n, K, m).
+
+        Also the logs of the scales that whiten them, (n, m). Both are NaN unless the noise is
+        Gaussian there, with parameters to learn, and with scales that the outputs do not change.
+        """
+        white = np.full((len(values), len(outputs), len(self.observed.data)), np.nan)
+        return white, white[:, 0]
+
     def chi_squared(self, log_likelihood: Array, kept: Array) -> Array | None:
         """From what ``score`` gave, (n,). None unless the noise is Gaussian and that tells it."""
         return None
