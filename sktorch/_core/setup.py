@@ -57,6 +57,12 @@ class Setup:
     def can_search(self) -> bool:
         return self.problem.space.dim <= most_searched(self.problem.data is not None)
 
+    @property
+    def calls_per_step(self) -> int:
+        """Of one ascent, at most. Without the model's outputs it must measure the curvature too."""
+        dim = self.problem.space.dim
+        return dim + 1 if self.problem.data is not None else (dim + 1) * (dim + 2) // 2
+
     @contextmanager
     def on_cpu(self) -> Iterator[None]:
         """For one step, after which the device gets another chance."""

@@ -24,6 +24,7 @@ from sktorch._problem.space import Frame
 from sktorch._types import Rng
 
 _FEWEST = 4  # good calls, by which errors can be measured
+_ASCENT_STEPS = 40  # of all the ascents of a search together, as a rule
 
 
 def propose(setup: Setup, state: State[Learning], rng: Rng) -> State[Learning | Abandoned]:
@@ -146,7 +147,7 @@ def following(
     ):
         return Learning(_handed_on(setup, state.frame, emulation, rng))
     if setup.can_search and not emulation.searched:
-        if setup.search or is_stalled:
+        if setup.search or is_stalled or _is_wandering(setup, emulation):
             return NeedsSearch(emulation, emulation.population[:0], anywhere=True)
         if is_accepted:
             return suspicion.raised(setup, state.frame, emulation, rng)
@@ -154,6 +155,11 @@ def following(
         return Learning(emulation)
     is_usable = validation.expected_acceptance(latest.log_weights) > validation.USABLE
     return Learned(emulation) if is_accepted or is_usable or setup.is_large else Stalled(emulation)
+
+
+def _is_wandering(setup: Setup, emulation: Emulation) -> bool:
+    """Whether ascents would reach the posterior in fewer calls than learning, at its present pace."""
+    return validation.calls_to_settle(emulation.validations) > _ASCENT_STEPS * setup.calls_per_step
 
 
 def _is_outgrown(setup: Setup, state: State[Any], emulation: Emulation, decided: Decision) -> bool:

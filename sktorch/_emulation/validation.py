@@ -24,6 +24,7 @@ SPURIOUS = 8.0  # nats of log w, by which no real mode is too high
 _CONFIDENCE = 0.95
 _UNSURE_SHARE = 0.02  # of a variance
 _PATIENCE = 5  # rounds, for a nonlinear learner
+_RECENT = 2  # rounds, over which its pace is measured
 _FEWEST_LINEAR = 960  # calls; until then the slopes gain, though the RMSE no longer shows it
 
 
@@ -116,6 +117,20 @@ def is_improving(validations: Sequence[Validation]) -> bool:
         return not len(before) or bool(np.mean(now) < 0.95**2 * np.mean(before))
     errors = [one.log_weight_sd for one in validations]
     return len(errors) <= _PATIENCE or min(errors[-_PATIENCE:]) < 0.8 * min(errors[:-_PATIENCE])
+
+
+def calls_to_settle(validations: Sequence[Validation]) -> float:
+    """The further calls until the error is usable, if it goes on falling as in the last rounds.
+
+    Its log falls about linearly with the calls. With too few rounds to tell, it is 0.
+    """
+    errors = np.log([max(one.log_weight_sd, USABLE_ERROR) / USABLE_ERROR for one in validations])
+    if len(errors) <= _RECENT or not errors[-_RECENT:].min():
+        return 0.0
+    now = errors[-_RECENT:].min()
+    gain = errors[-2 * _RECENT : -_RECENT].min() - now
+    calls = validations[-1].n_calls - validations[-1 - _RECENT].n_calls
+    return float(calls * now / gain) if gain > 0 else np.inf
 
 
 def robust_sd(log_weights: Array) -> float:

@@ -131,7 +131,7 @@ def _is_slight(setup: Setup, frame: Frame, found: Searched[Emulation]) -> bool:
 def search_for_level(setup: Setup, level: Level, calls: int, spread: Array) -> Search[Level]:
     """From the best particles and the levels' local maxima, for a share of the ``calls``."""
     assert level.starts is not None
-    wave = max(_FEWEST_ASCENTS, int(_SHARE * calls / (_STEPS * stage.calls_per_step(setup))))
+    wave = max(_FEWEST_ASCENTS, int(_SHARE * calls / (_STEPS * setup.calls_per_step)))
     points = level.starts.points[np.argsort(level.starts.ranks, kind="stable")]
     best = level.particles.points[np.argsort(-level.particles.log_density(1))[:2]]
     if level.modes:  # from a search for the emulator

@@ -10,6 +10,7 @@ Reference: Nocedal and Wright (2006), Numerical Optimization, chapters 4, 10 and
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from sktorch._numerics import newton
 from sktorch._numerics.multivariate_t import MultivariateT
 from sktorch._problem.problem import Problem
 from sktorch._problem.space import Frame
+from sktorch._search import sparsity
 from sktorch._types import Array
 
 FIRST_NUDGE = 1e-4  # the prior's width is 1
@@ -39,6 +41,7 @@ class Ascent:
     hope: float = np.inf  #: the nats that the next step promises
     rounds: int = 0
     hits: int = 1  #: how many starts have led here
+    records: list[float] = field(default_factory=list)  #: its highest log density, by round
 
     @staticmethod
     def starting(point: Array, around: Array) -> "Ascent":
@@ -64,17 +67,25 @@ class Objective:
     problem: Problem
     frame: Frame
     inert: Array  #: (d,), the parameters that the model is known to ignore
+    changes: Array | None = None  #: (d, width), the outputs that each of the others can change
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Of the calls that measure the slopes at a step, (k, d)."""
+        return offsets(self.problem, self.inert, self.changes)
 
     def advanced(self, ascent: Ascent, calls: Ensemble) -> Ascent:
         """After the calls at its trial points."""
-        ascent = replace(ascent, rounds=ascent.rounds + 1)
+        record = max([ascent.log_density, calls.log_density(1)[0], *ascent.records[-1:]])
+        ascent = replace(ascent, rounds=ascent.rounds + 1, records=[*ascent.records, float(record)])
         new = self._measured(ascent, calls) if calls.alive[0] else None
         if np.isinf(ascent.log_density):
             return self._stepping(new, 1.0) if new else ascent.ended()
         length = float(np.linalg.norm((calls.points[0] - ascent.peak.mean) * ~self.inert))
-        before, promised = (self._outlook(ascent, k * length)[1] for k in (_SHORT, 1 + _SHORT))
+        before = self._outlook(ascent, _SHORT * length)[1]
         after = self._outlook(new, _SHORT * length)[1] if new else -np.inf
         if new and (after > before or new.log_density > ascent.log_density):
+            promised = self._outlook(ascent, (1 + _SHORT) * length)[1]
             growth = 1 if after > before + _SETTLED else _SHORT
             return self._stepping(new, length * (2 if 2 * after > before + promised else growth))
         return self._stepping(ascent, _SHORT * length)
@@ -84,14 +95,14 @@ class Objective:
         point, log_density = self._outlook(ascent, min(radius, 2))
         peak = ascent.peak
         hope = log_density - ascent.log_density
-        if (
-            hope < _SETTLED**2
-            or max(log_density, self._outlook(ascent, 1)[1]) < ascent.log_density + _SETTLED
-        ):
+        is_near_top = hope < _SETTLED and (
+            self._outlook(ascent, 1)[1] < ascent.log_density + _SETTLED
+        )
+        if hope < _SETTLED**2 or is_near_top:
             return ascent.ended()
         conditional = np.sum((peak.axes / peak.scales) ** 2, axis=1) ** -0.5
         nudges = np.clip(_NUDGE * conditional, 1e-12, _NUDGE * _SETTLED)
-        trials = point + offsets(self.problem, self.inert) * nudges
+        trials = point + self.offsets * nudges
         return replace(ascent, trials=trials, nudges=nudges, hope=hope)
 
     def _outlook(self, ascent: Ascent, radius: float) -> tuple[Array, float]:
@@ -116,9 +127,7 @@ class Objective:
         values = calls.log_density(1)
         steps_only = self.problem.space.discrete
         if self.problem.data is not None:
-            slopes = np.zeros((len(point), calls.outputs.shape[1]))
-            slopes[~inert] = (calls.outputs[1:] - calls.outputs[0]) / nudges[~inert, None]
-            linear = np.vstack([calls.outputs[0], np.nan_to_num(slopes, posinf=0, neginf=0)])
+            linear = np.vstack([calls.outputs[0], sparsity.slopes(calls, self.changes)])
             ascent = replace(ascent, peak=replace(ascent.peak, mean=point), linear=linear)
             point = self._profiled(ascent, point)[0]
             values = self._density(ascent, point + newton.stencil(len(point)) * nudges)
@@ -149,12 +158,12 @@ class Objective:
         return total
 
 
-def offsets(problem: Problem, inert: Array) -> Array:
-    """Of the calls that measure slopes."""
+def offsets(problem: Problem, inert: Array, changes: Array | None = None) -> Array:
+    """Of the calls that measure slopes, (k, d). The first is zero."""
     dim = problem.space.dim
     if problem.data is None:
         return newton.stencil(dim)
-    return np.vstack([np.zeros(dim), np.eye(dim)[~inert]])
+    return np.vstack([np.zeros(dim), sparsity.nudged_together(~inert, changes)])
 
 
 def with_widths(ascent: Ascent, log_densities: Array) -> Ascent:

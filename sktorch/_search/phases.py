@@ -33,6 +33,7 @@ class Search(Generic[Caller]):
     log_mass: float = -np.inf  #: of the modes known before this wave
     calls: Ensemble | None = None  #: the best of its own, and the latest that failed
     swaps: Array | None = None  #: (k, values), exchanges that leave the best fit as good
+    changes: Array | None = None  #: (d, width), the outputs that each parameter can change
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._heartbeat import heartbeat
 from sktorch._numerics.topography import RELEVANT, is_apart, is_plateau
-from sktorch._search import starts, swaps, waves
+from sktorch._search import sparsity, starts, swaps, waves
 from sktorch._search.ascent import FIRST_NUDGE, Ascent, Objective, offsets, with_widths
 from sktorch._search.phases import Caller, Search, Searched
 from sktorch._types import Array, Rng
@@ -44,15 +44,10 @@ def begin(
     return _launched(setup, search) if len(points) else replace(search, step="swapping")
 
 
-def calls_per_step(setup: Setup) -> int:
-    """Of one ascent, at most."""
-    return len(offsets(setup.problem, np.zeros(setup.problem.space.dim, bool)))
-
-
 def _launched(setup: Setup, search: Search[Caller]) -> Search[Caller]:
     """With an ascent from each start, as far as memory allows."""
-    affordable = max(int(MAX_FLOATS / calls_per_step(setup) / setup.problem.model.width), 1)
-    around = offsets(setup.problem, search.inert)
+    affordable = max(int(MAX_FLOATS / setup.calls_per_step / setup.problem.model.width), 1)
+    around = offsets(setup.problem, search.inert, search.changes)
     new = [Ascent.starting(point, around) for point in search.starts[:affordable]]
     return replace(
         search,
@@ -267,12 +262,14 @@ def _climbed(setup: Setup, state: State[Search[Caller]], calls: Ensemble) -> Sea
     groups = [calls[rows] for rows in np.split(np.arange(len(calls)), ends[:-1])]
     if problem.data is not None and search.started == len(climbing) and not climbing[0].rounds:
         inert = _ignored(setup, groups)
+        search = replace(search, changes=sparsity.pattern(problem, groups))
         groups = [group[np.r_[True, ~inert]] for group in groups]
         roughness = starts.roughness(problem, groups, search.spread).mean()
         search = replace(search, inert=inert, roughness=float(roughness))
+    objective = Objective(problem, state.frame, search.inert, search.changes)
     for ascent, group in zip(climbing, groups, strict=True):
         heartbeat()
-        ascents.append(Objective(problem, state.frame, search.inert).advanced(ascent, group))
+        ascents.append(objective.advanced(ascent, group))
     return replace(search, ascents=waves.pruned(ascents))
 
 

@@ -43,14 +43,27 @@ def pruned(ascents: list[Ascent]) -> list[Ascent]:
                 kept[k] = replace(higher, hits=higher.hits + ascent.hits)
                 break
         else:
-            best = ascents[0]
-            hope = np.nan_to_num(_FORESIGHT * ascent.hope)
-            behind = (
-                min(best.log_density - ascent.log_density, best.log_mass - ascent.log_mass) - hope
-            )
-            hopeless = ascent.rounds >= _FEWEST_ROUNDS and behind > RELEVANT
-            kept.append(ascent.ended() if hopeless or ascent.rounds >= _MAX_ROUNDS else ascent)
+            best = kept[0] if kept else ascent
+            is_over = ascent.rounds >= _MAX_ROUNDS or _is_hopeless(ascent, best)
+            kept.append(ascent.ended() if is_over else ascent)
     return kept
+
+
+def _is_hopeless(ascent: Ascent, best: Ascent) -> bool:
+    """Whether it would not become relevant within several steps like its next.
+
+    Once two ascents have met at the best mode, its steps of late must promise that as well.
+    """
+    if ascent.rounds < _FEWEST_ROUNDS:
+        return False
+    behind = min(best.log_density - ascent.log_density, best.log_mass - ascent.log_mass)
+    if behind - np.nan_to_num(_FORESIGHT * ascent.hope) > RELEVANT:
+        return True
+    if best.hits == 1 or len(ascent.records) <= _FEWEST_ROUNDS:
+        return False
+    record = ascent.records[-1]
+    pace = (record - ascent.records[-1 - _FEWEST_ROUNDS]) / _FEWEST_ROUNDS
+    return min(behind, best.log_density - record) - _FORESIGHT * pace > RELEVANT
 
 
 def mixture(ascents: list[Ascent]) -> Mixture:

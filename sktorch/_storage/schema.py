@@ -117,12 +117,12 @@ RECORDS = {
     "Probe": Stored(t.RandomnessTest, "interrupted"),
     # The search.
     "Ascent": Stored(
-        Ascent, "peak trials nudges height=log_density gradient linear hope rounds hits"
+        Ascent, "peak trials nudges height=log_density gradient linear hope rounds hits records"
     ),
     "Search": Stored(
         Search,
         "caller starts spread n_draws known inert step owed screened ascents started "
-        "hills=roughness waves log_mass calls swaps",
+        "hills=roughness waves log_mass calls swaps changes",
     ),
     # The emulator's fits.
     "Residuals": Stored(

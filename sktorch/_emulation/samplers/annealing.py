@@ -96,5 +96,12 @@ def _modes(
         return None
     known = [mode.mean for mode in emulation.modes.components] if emulation.modes else []
     tops = calls.points[local_maxima(calls.points, calls.log_density(1), _STARTS)]
-    draws = setup.problem.space.draw(_STARTS, target.frame, rng)
-    return find_modes(target, np.vstack([*known[: 4 * _STARTS], tops, draws]))
+    starts = np.vstack([*known[: 4 * _STARTS], tops])
+    if not emulation.searched:
+        draws = setup.problem.space.draw(_STARTS, target.frame, rng)
+        return find_modes(target, np.vstack([starts, draws]))
+    # Far from its calls a learner returns to their mean, which is a good fit. The width of such a
+    # false mode can outweigh any penalty, and the search has already looked for true ones.
+    usual = np.median(target.expected_error(emulation.population))
+    most = max(validation.USABLE_ERROR, 3 * usual)
+    return find_modes(target, starts, lambda points: target.expected_error(points) < most)

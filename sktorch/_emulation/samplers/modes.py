@@ -3,6 +3,8 @@
 Annealing can lose a mode, or never meet one. Jumps to these modes bring it back.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -61,9 +63,13 @@ def climbed(target: Density, starts: Array) -> tuple[Array, Array, list[Multivar
     )
 
 
-def find_modes(target: Density, starts: Array) -> Mixture | None:
+def find_modes(
+    target: Density, starts: Array, are_credible: Callable[[Array], Array] | None = None
+) -> Mixture | None:
     """The distinct modes that ascents from ``starts`` (n, d) reach, and that may hold mass."""
     points, log_densities, peaks = climbed(target, starts)
+    if are_credible:
+        log_densities = np.where(are_credible(points), log_densities, -np.inf)
     masses = log_densities + np.log([peak.scales for peak in peaks]).sum(axis=1)
     kept = list[int]()
     for k in np.argsort(-log_densities):
