@@ -24,7 +24,8 @@ from sktorch._problem.space import Frame
 from sktorch._types import Rng
 
 _FEWEST = 4  # good calls, by which errors can be measured
-_ASCENT_STEPS = 40  # of all the ascents of a search together, as a rule
+_SEARCH_ROUNDS = 20  # that a search takes, as a rule
+_SEARCH_STEPS = 50  # likewise, of all its ascents together
 
 
 def propose(setup: Setup, state: State[Learning], rng: Rng) -> State[Learning | Abandoned]:
@@ -158,8 +159,9 @@ def following(
 
 
 def _is_wandering(setup: Setup, emulation: Emulation) -> bool:
-    """Whether ascents would reach the posterior in fewer calls than learning, at its present pace."""
-    return validation.calls_to_settle(emulation.validations) > _ASCENT_STEPS * setup.calls_per_step
+    """Whether ascents would arrive in fewer calls and rounds than learning, at its measured pace."""
+    calls, rounds = validation.cost_to_settle(emulation.validations)
+    return rounds > _SEARCH_ROUNDS and calls > _SEARCH_STEPS * setup.calls_per_step
 
 
 def _is_outgrown(setup: Setup, state: State[Any], emulation: Emulation, decided: Decision) -> bool:

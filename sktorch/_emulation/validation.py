@@ -24,7 +24,7 @@ SPURIOUS = 8.0  # nats of log w, by which no real mode is too high
 _CONFIDENCE = 0.95
 _UNSURE_SHARE = 0.02  # of a variance
 _PATIENCE = 5  # rounds, for a nonlinear learner
-_RECENT = 2  # rounds, over which its pace is measured
+_RECENT = 3  # rounds, at least, over which its pace is measured
 _FEWEST_LINEAR = 960  # calls; until then the slopes gain, though the RMSE no longer shows it
 
 
@@ -119,18 +119,19 @@ def is_improving(validations: Sequence[Validation]) -> bool:
     return len(errors) <= _PATIENCE or min(errors[-_PATIENCE:]) < 0.8 * min(errors[:-_PATIENCE])
 
 
-def calls_to_settle(validations: Sequence[Validation]) -> float:
-    """The further calls until the error is usable, if it goes on falling as in the last rounds.
+def cost_to_settle(validations: Sequence[Validation]) -> tuple[float, float]:
+    """The further calls and rounds until the error is usable, at the pace of the later rounds.
 
-    Its log falls about linearly with the calls. With too few rounds to tell, it is 0.
+    Its log falls about linearly. Chance alone moves that by about 1, so no less counts as the gain.
+    With too few rounds to tell, both are 0.
     """
     errors = np.log([max(one.log_weight_sd, USABLE_ERROR) / USABLE_ERROR for one in validations])
-    if len(errors) <= _RECENT or not errors[-_RECENT:].min():
-        return 0.0
-    now = errors[-_RECENT:].min()
-    gain = errors[-2 * _RECENT : -_RECENT].min() - now
-    calls = validations[-1].n_calls - validations[-1 - _RECENT].n_calls
-    return float(calls * now / gain) if gain > 0 else np.inf
+    rounds = max(len(errors) // 2, _RECENT)
+    if len(errors) <= rounds:
+        return 0.0, 0.0
+    now = errors[-rounds:].min()
+    times = now / np.fmax(errors[:-rounds].min() - now, 1)
+    return times * (validations[-1].n_calls - validations[-1 - rounds].n_calls), times * rounds
 
 
 def robust_sd(log_weights: Array) -> float:

@@ -57,8 +57,9 @@ def settled(
 
     The lifted kind is tried only if one of its steps costs less than a whole plain trajectory.
     """
-    points, dynamics = equilibrated(target, points, 1.0, dynamics, modes, 2, rng)
     gradient = target.likelihood.cost
+    count = dynamics.affordable(gradient)
+    points, dynamics = equilibrated(target, points, 1.0, dynamics, modes, count, rng)
     dim = points.shape[1]
     solving = kernel.solving_cost(min(len(target.error.anchor), dim), dim)
     if dynamics.kind == "plain":

@@ -15,6 +15,7 @@ from sktorch._types import Array, Rng
 _MOST_STEPS = {"plain": 24, "lifted": 4}
 # A plain step that suits most points strands those in a neck, so it must err on the small side.
 _TARGET_ACCEPTANCE = {"plain": 0.8, "lifted": 0.65}
+_ROUND = 60  # gradients
 _LENGTH = 2.0  # of a trajectory, in widths; with the jitter, about a quarter of a period
 
 
@@ -62,6 +63,10 @@ class Dynamics:
         """The number of leapfrog steps in one trajectory."""
         length = _LENGTH * (self.width if self.kind == "plain" else 1)
         return int(np.clip(np.ceil(length / self.step_size), 3, _MOST_STEPS[self.kind]))
+
+    def affordable(self, gradient: float) -> int:
+        """The trajectories for one round of learning: more, if they are short."""
+        return int(np.clip(_ROUND / self.cost(gradient), 2, 5))
 
     def cost(self, gradient: float) -> float:
         """Of a trajectory and its accept test, where a ``gradient`` mostly costs 1."""

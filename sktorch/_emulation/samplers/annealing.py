@@ -20,6 +20,7 @@ from sktorch._types import Array, Rng
 
 _MAX_LEVELS = 20
 _COMPARE_EVERY = 3  # fits, the two kinds of trajectory
+_KEPT = 0.6  # of the effective size, as the population is weighed from one fit to the next
 _STARTS = 6  # of each kind, for ascents
 
 
@@ -28,6 +29,9 @@ def refitted(
 ) -> tuple[Frame, Emulation | Abandoned]:
     """With the emulator retrained, and its population in equilibrium."""
     frame, emulation = training.recentred(setup, frame, emulation)
+    before = None
+    if isinstance(emulation.fit, NonlinearFit):
+        before = fitting.posterior(setup, frame, emulation).log_density(emulation.population, 1.0)
     trained = fitting.retrained(setup, frame, emulation, rng)
     if isinstance(trained, Abandoned):
         return frame, trained
@@ -35,9 +39,8 @@ def refitted(
     if not np.isfinite(target.log_likelihood(trained.population)).any():
         return frame, Abandoned("The emulator could not learn this model")
     calls = Ensemble.concatenate([batch.without_outputs() for batch in trained.batches])
-    emulation, ceiling = _cooled(
-        target, calls, replace(trained, modes=_modes(setup, target, trained, calls, rng)), rng
-    )
+    trained = replace(trained, modes=_modes(setup, target, trained, calls, rng))
+    emulation, ceiling = _cooled(target, calls, trained, before, rng)
     if ceiling < 1:
         assert isinstance(emulation.fit, NonlinearFit)
         hotter = replace(target.error, temperature=target.error.temperature / ceiling)
@@ -53,9 +56,12 @@ def refitted(
 
 
 def _cooled(
-    target: EmulatedPosterior, calls: Ensemble, emulation: Emulation, rng: Rng
+    target: EmulatedPosterior, calls: Ensemble, emulation: Emulation, before: Array | None, rng: Rng
 ) -> tuple[Emulation, float]:
-    """By sequential Monte Carlo, to β = 1 or until the data pull it over a failing edge."""
+    """By sequential Monte Carlo, to β = 1 or until the data pull it over a failing edge.
+
+    ``before`` (n,) is the population's log density under the last fit, if there was one.
+    """
     n, dim = emulation.population.shape
     dynamics = emulation.dynamics
     ceiling = 1.0
@@ -65,8 +71,13 @@ def _cooled(
     log_likelihood = np.maximum(target.log_likelihood(points), -1e300)
     # At this temperature the population would fall about as far short of the best as it does.
     beta = min(1.0, dim / (log_likelihood.max() - np.median(log_likelihood) + 1e-300))
-    # Resampling would undo the mixing of earlier rounds, which slow directions need.
-    points = points[:n] if beta == 1 else points[systematic(beta * log_likelihood / dim, rng, n)]
+    if beta < 1:
+        points = points[systematic(beta * log_likelihood / dim, rng, n)]
+    else:  # weights keep the mixing of earlier rounds, which slow directions need
+        points = points[:n]
+        ratios = np.zeros(n) if before is None else target.log_density(points, 1.0) - before
+        ratios = np.nan_to_num(ratios, nan=-1e100, posinf=0, neginf=-1e100)
+        points = points[systematic(next_beta(ratios, 0.0, _KEPT) * ratios, rng)]
     for _ in range(_MAX_LEVELS):
         if beta == 1 and target.feasibility is None:
             break

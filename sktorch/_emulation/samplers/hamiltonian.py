@@ -64,22 +64,34 @@ class HamiltonianSampler:
         return float(np.median(self.target.expected_error(self.emulation.population)))
 
     def requests(self, n: int, n_tests: int, rng: Rng) -> tuple[Array, Requests]:
-        """Tests from the population, and points to explore from a hotter copy of it."""
+        """Tests from the population. Points to explore are from its rest, and a hotter copy."""
         population = self.emulation.population
         validations = self.emulation.validations
         if validations and validations[-1].fit_id == self.fit.id:  # some of it has been called
             population = self.moved(population, rng)
+        tests = spaced(population, n_tests)
+        if n == n_tests:
+            return self.labelled(tests, tests[:0], np.zeros(0))
         beta = exploring_beta(population.shape[1])
         soft = self.target
         if soft.feasibility:
             soft = replace(soft, feasibility=soft.feasibility.softened(beta))
-        hot = kernel.tune(soft, population, beta, self.dynamics, 2, rng)[0]
+        count = self.dynamics.affordable(self.target.likelihood.cost)
+        hot = kernel.tune(soft, population, beta, self.dynamics, count, rng)[0]
         log_ratios = self.target.log_density(hot, 1.0) - soft.log_density(hot, beta)
-        log_shares = special.log_softmax(log_ratios)
-        errors = self.target.expected_error(hot) + 2 * special.entr(np.exp(soft.log_feasible(hot)))
-        # These have the largest shares of the squared error.
-        chosen = np.argsort(-2 * np.log(errors) - log_shares)[: n - n_tests]
-        return self.labelled(spaced(population, n_tests), hot[chosen], log_shares[chosen])
+        # Each of the two sets stands for half of the mass.
+        log_shares = np.r_[special.log_softmax(log_ratios), np.full(len(hot), -np.log(len(hot)))]
+        log_shares -= np.log(2)
+        points = np.vstack([hot, population])
+        errors = self.target.expected_error(points)
+        errors += 2 * special.entr(np.exp(soft.log_feasible(points)))
+        squares = np.max((points - population.mean(axis=0)) ** 2 / population.var(axis=0), axis=1)
+        # The first have the largest shares of the squared error in a mean.
+        order = np.argsort(-2 * np.log(errors) - log_shares - np.log1p(squares))
+        distinct = np.sort(np.unique(points[order], axis=0, return_index=True)[1])
+        is_new = np.isin(np.arange(len(order)), distinct) & ~np.isin(points[order, 0], tests[:, 0])
+        chosen = order[np.argsort(~is_new, kind="stable")][: n - n_tests]
+        return self.labelled(tests, points[chosen], log_shares[chosen])
 
     def labelled(self, tests: Array, others: Array, log_shares: Array) -> tuple[Array, Requests]:
         """One batch of ``tests`` and of points to explore, with the masses that those stand for."""
