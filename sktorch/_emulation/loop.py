@@ -19,6 +19,7 @@ from sktorch._emulation.fit import NonlinearFit
 from sktorch._emulation.phases import Abandoned, Emulation, Learned, Learning, NeedsSearch, Stalled
 from sktorch._emulation.samplers.choice import refitted, sampler_of
 from sktorch._emulation.samplers.conditioning import ConditioningSampler
+from sktorch._emulation.targets import Residuals
 from sktorch._emulation.validation import MIN_TESTS, Decision, Validation
 from sktorch._problem.space import Frame
 from sktorch._types import Rng
@@ -98,6 +99,7 @@ def validated(setup: Setup, state: State[Any], emulation: Emulation, new: Evalua
         emulation.errors.calibration,
         emulation.is_linear,
         state.tally.calls,
+        _misfit(setup, emulation, new.calls),
     )
     others = [one for one in emulation.validations if one.fit_id != fit_id]
     emulation = replace(emulation, validations=[*others, result])
@@ -109,6 +111,16 @@ def validated(setup: Setup, state: State[Any], emulation: Emulation, new: Evalua
     if (tests := good & (new.requests.roles == TEST)).any():
         emulation = replace(emulation, particles=new.where(tests).calls)
     return training.remembering(setup, emulation, new)
+
+
+def _misfit(setup: Setup, emulation: Emulation, new: Ensemble) -> float:
+    """As a ``Validation`` holds it, after the ``new`` calls. NaN without a nonlinear fit to data."""
+    fit = emulation.fit
+    if not (isinstance(fit, NonlinearFit) and isinstance(fit.targets, Residuals)):
+        return np.nan
+    batch = max([*emulation.batches, new], key=lambda one: one.log_likelihood.max())
+    residuals = setup.problem.residuals(batch.outputs[[batch.log_likelihood.argmax()]])
+    return float(np.mean(fit.targets.whitening(setup.problem).whiten(residuals) ** 2))
 
 
 def with_errors(setup: Setup, frame: Frame, emulation: Emulation, fresh: Evaluations) -> Emulation:

@@ -122,7 +122,9 @@ def _learning_from_strays(setup: Setup, state: State[Sampling], rng: Rng) -> Sta
     draws, weights = chains.all_draws(state.phase)
     population = draws[systematic(np.log(weights), rng, len(emulation.population))]
     unused_id = emulation.n_fits  # so that these calls can never pass the present fit
-    emulation = replace(emulation, population=population, n_fits=unused_id + 1)
+    assert emulation.dynamics is not None
+    dynamics = replace(emulation.dynamics, patience=1)
+    emulation = replace(emulation, population=population, dynamics=dynamics, n_fits=unused_id + 1)
     if np.isfinite(emulation.bias_bound):  # its errors had merely reached their floor
         emulation = replace(emulation, progress_start=len(emulation.validations))
     sampler = HamiltonianSampler(setup, state.frame, emulation)

@@ -41,6 +41,7 @@ class Validation:
     calibration: float = np.inf  #: their errors, over what the fit allowed for
     is_linear: bool = False
     n_calls: int = 0  #: of the run so far
+    misfit: float = np.nan  #: the mean square of the best call's residuals, in fixed units
 
     @property
     def log_weight_sd(self) -> float:
@@ -122,16 +123,19 @@ def is_improving(validations: Sequence[Validation]) -> bool:
 def cost_to_settle(validations: Sequence[Validation]) -> tuple[float, float]:
     """The further calls and rounds until the error is usable, at the pace of the later rounds.
 
-    Its log falls about linearly. Chance alone moves that by about 1, so no less counts as the gain.
-    With too few rounds to tell, both are 0.
+    The error is mostly that of a misfit which is still far too large. So its log should fall as
+    that of the best call's misfit has, though no less than 1 counts as the gain. With too few rounds
+    to tell, both are 0.
     """
-    errors = np.log([max(one.log_weight_sd, USABLE_ERROR) / USABLE_ERROR for one in validations])
-    rounds = max(len(errors) // 2, _RECENT)
-    if len(errors) <= rounds:
+    rounds = max(len(validations) // 2, _RECENT)
+    if len(validations) <= rounds:
         return 0.0, 0.0
-    now = errors[-rounds:].min()
-    times = now / np.fmax(errors[:-rounds].min() - now, 1)
-    return times * (validations[-1].n_calls - validations[-1 - rounds].n_calls), times * rounds
+    then = validations[-1 - rounds]
+    now = validations[-1]
+    error = min(one.log_weight_sd for one in validations[-rounds:])
+    gain = np.fmax(np.log(then.misfit) - np.log(now.misfit), 1)
+    times = float(np.log(max(error / USABLE_ERROR, 1)) / gain)
+    return times * (now.n_calls - then.n_calls), times * rounds
 
 
 def robust_sd(log_weights: Array) -> float:

@@ -151,11 +151,12 @@ RECORDS = {
     "Validation": Stored(
         Validation,
         "fit_id log_weights tail_error failure_bound is_truncated rmse calibration is_linear "
-        "n_calls",
+        "n_calls misfit",
     ),
     "Lift": Stored(Lift, "directions root tilt"),
     "Dynamics": Stored(
-        Dynamics, "axes=factor step_size jumps separated width lift kind other_size"
+        Dynamics, "axes=factor step_size jumps separated width lift kind other_size travel other_travel "
+        "patience"
     ),
     "Umbrella": Stored(Umbrella, "centre scale strength"),
     "LowRankKernel": Stored(LowRankKernel, "directions reference step_size"),

@@ -27,14 +27,25 @@ def equilibrated(
         jumps = fit_mixture(points[None]) if clusters[1:] else fit_patches(points)
         jumps = jumps.joined(modes.flattened(), 0.5)
     dynamics = replace(dynamics, jumps=jumps, separated=len(clusters) > 1)
-    if dynamics.kind == "lifted":
-        dynamics = replace(dynamics, lift=target.lift(points, beta, rng))
-    else:
-        factor = target.mass_factor(points, beta, rng)
-        width = _width(max(clusters, key=len), factor)  # trajectories need not cross between modes
-        width = width if beta == 1 else min(width, 5 * dynamics.step_size)  # on the way, hurry
-        dynamics = replace(dynamics, factor=factor, width=width)
+    dynamics = _with_metric(target, points, beta, dynamics, rng, max(clusters, key=len))
     return kernel.tune(target, points, beta, dynamics, trajectories, rng)
+
+
+def _with_metric(
+    target: EmulatedPosterior,
+    points: Array,
+    beta: float,
+    dynamics: Dynamics,
+    rng: Rng,
+    cluster: Array | None = None,
+) -> Dynamics:
+    """Fitted to the ``points``. Plain trajectories need only cross their largest ``cluster``."""
+    if dynamics.kind == "lifted":
+        return replace(dynamics, lift=target.lift(points, beta, rng))
+    factor = target.mass_factor(points, beta, rng)
+    width = _width(max(find_clusters(points[None]), key=len) if cluster is None else cluster, factor)
+    width = width if beta == 1 else min(width, 5 * dynamics.step_size)  # on the way, hurry
+    return replace(dynamics, factor=factor, width=width)
 
 
 def _width(points: Array, factor: Array) -> float:
@@ -51,28 +62,26 @@ def settled(
     dynamics: Dynamics,
     modes: Mixture | None,
     rng: Rng,
-    compare: bool = True,
+    hurry: bool = False,
 ) -> tuple[Array, Dynamics]:
     """At β = 1, with the kind of trajectory that takes the slowest parameter furthest for its cost.
 
-    The lifted kind is tried only if one of its steps costs less than a whole plain trajectory.
+    The lifted kind is tried only if one of its steps costs less than a whole plain trajectory. In a
+    ``hurry``, the other kind is not tried again if it was slow.
     """
     gradient = target.likelihood.cost
     count = dynamics.affordable(gradient)
     points, dynamics = equilibrated(target, points, 1.0, dynamics, modes, count, rng)
     dim = points.shape[1]
     solving = kernel.solving_cost(min(len(target.error.anchor), dim), dim)
+    is_skipped = hurry and dynamics.others_pace(gradient) < kernel.SLOW
     if dynamics.kind == "plain":
-        is_worth_trying = compare and solving < dynamics.steps * gradient
-        dynamics = replace(dynamics, lift=target.lift(points, 1.0, rng) if is_worth_trying else None)
-    if not compare or dynamics.lift is None:
+        is_tried = not is_skipped and solving < dynamics.steps * gradient
+        dynamics = replace(dynamics, lift=target.lift(points, 1.0, rng) if is_tried else None)
+    if is_skipped or dynamics.lift is None:
         return points, dynamics
-    points, dynamics = equilibrated(target, points, 1.0, dynamics.switched(), modes, 2, rng)
-    paces = []
-    value = target.log_density(points, 1.0)
-    for trial in dynamics, dynamics.switched():
-        before = points
-        points, value, _ = kernel.trajectory(target, points, value, 1.0, trial, rng, exact=False)
-        travelled = np.mean((points - before) ** 2, axis=0) / (points.var(axis=0) + 1e-300)
-        paces.append(travelled.min() / trial.cost(gradient))
-    return points, dynamics if paces[0] > paces[1] else dynamics.switched()
+    dynamics = dynamics.switched()
+    if dynamics.kind == "plain":
+        dynamics = _with_metric(target, points, 1.0, dynamics, rng)
+    points, dynamics = kernel.tune(target, points, 1.0, dynamics, 1 if hurry else 2, rng)
+    return points, dynamics.switched() if dynamics.others_pace(gradient) > 1 else dynamics

@@ -15,6 +15,7 @@ from sktorch._types import Array, Rng
 _MOST_STEPS = {"plain": 24, "lifted": 4}
 # A plain step that suits most points strands those in a neck, so it must err on the small side.
 _TARGET_ACCEPTANCE = {"plain": 0.8, "lifted": 0.65}
+SLOW = 0.25  # a pace, beside that of the better kind, which is seldom worth its time
 _ROUND = 60  # gradients
 _LENGTH = 2.0  # of a trajectory, in widths; with the jitter, about a quarter of a period
 
@@ -41,28 +42,46 @@ class Dynamics:
     lift: Lift | None = None  #: if lifted trajectories are worth trying
     kind: str = "plain"
     other_size: float = 0.3  #: the step size of the kind that is not in use
+    travel: float = 1.0  #: of the slowest parameter in a trajectory: its squared step, in variances
+    other_travel: float = 1.0
+    patience: int = 1  #: times the usual limit on a plain trajectory's steps
 
     def switched(self) -> "Dynamics":
         """To the other kind, if there is one."""
         if self.lift is None:
             return self
         kind = "lifted" if self.kind == "plain" else "plain"
-        return replace(self, kind=kind, step_size=self.other_size, other_size=self.step_size)
+        return replace(
+            self,
+            kind=kind,
+            step_size=self.other_size,
+            other_size=self.step_size,
+            travel=self.other_travel,
+            other_travel=self.travel,
+        )
+
+    def others_pace(self, gradient: float) -> float:
+        """How far the other kind travels for its cost, as a multiple of what this one does."""
+        costs = self.cost(gradient) / self.switched().cost(gradient)
+        return costs * self.other_travel / (self.travel + 1e-300)
 
     def in_turn(self, gradient: float, share: float, rng: Rng) -> "Dynamics":
-        """This kind, or with a chance of up to ``share`` the other, which is less if that is dearer.
+        """This kind, or with a chance of up to ``share`` the other: less if that is dear or slow.
 
         Each kind frees points that the other strands. ``gradient`` is as for ``cost``.
         """
         other = self.switched()
         chance = share * min(self.cost(gradient) / other.cost(gradient), 1)
+        chance *= min(self.others_pace(gradient) / SLOW, 1)
         return other if rng.random() < chance else self
 
     @property
     def steps(self) -> int:
         """The number of leapfrog steps in one trajectory."""
-        length = _LENGTH * (self.width if self.kind == "plain" else 1)
-        return int(np.clip(np.ceil(length / self.step_size), 3, _MOST_STEPS[self.kind]))
+        is_plain = self.kind == "plain"
+        length = _LENGTH * (self.width if is_plain else 1)
+        most = _MOST_STEPS[self.kind] * (self.patience if is_plain else 1)
+        return int(min(max(np.ceil(length / self.step_size), 3), most))
 
     def affordable(self, gradient: float) -> int:
         """The trajectories for one round of learning: more, if they are short."""
@@ -146,9 +165,12 @@ def tune(
     wanted = _TARGET_ACCEPTANCE[dynamics.kind]
     for _ in range(4 * trajectories):
         points, value = jump(target, points, value, beta, dynamics.jumps, rng)
+        before = points
         points, value, moved = trajectory(target, points, value, beta, dynamics, rng, exact=False)
+        travel = np.min(np.mean((points - before) ** 2, axis=0) / (points.var(axis=0) + 1e-300))
         step_size = dynamics.step_size * _growth(moved.mean(), wanted)
-        dynamics = replace(dynamics, step_size=float(np.clip(step_size, 1e-3, 1.0)))
+        step_size = float(np.clip(step_size, 1e-3, 1.0))
+        dynamics = replace(dynamics, step_size=step_size, travel=float(travel))
         trajectories -= moved.mean() > wanted / 2
         if not trajectories:
             break

@@ -19,7 +19,7 @@ from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
 
 _MAX_LEVELS = 20
-_COMPARE_EVERY = 3  # fits, the two kinds of trajectory
+_COMPARE_EVERY = 3  # fits, a kind of trajectory that was slow is tried again
 _KEPT = 0.6  # of the effective size, as the population is weighed from one fit to the next
 _STARTS = 6  # of each kind, for ascents
 
@@ -49,7 +49,7 @@ def refitted(
     target = fitting.posterior(setup, frame, emulation)
     assert emulation.dynamics is not None
     setting = emulation.population, emulation.dynamics, emulation.modes
-    points, dynamics = settled(target, *setting, rng, compare=not emulation.n_fits % _COMPARE_EVERY)
+    points, dynamics = settled(target, *setting, rng, hurry=bool(emulation.n_fits % _COMPARE_EVERY))
     error = np.median(target.expected_error(points))
     beta = float(min(ceiling, (validation.USABLE_ERROR / (error + 1e-300)) ** 2))
     return frame, replace(emulation, beta=beta, population=points, dynamics=dynamics)

@@ -35,6 +35,8 @@ _LIGHTEST = 0.3  # a mean weight, below which the umbrella is fitted again
 _OTHERS_SHARE = 1 / 3  # of the time, for the kind of trajectory that was not chosen
 _JUMPING = 0.4  # jumps by the flow, for each gradient of a trajectory
 _MOST_JUMPS = 10
+_USEFUL = 0.3  # the share of the chains that those must move in a step
+_MOST_PATIENT = 4
 _BURN_IN = 0.2
 _PATIENCE = 1024  # steps
 
@@ -145,6 +147,9 @@ def stretched(
     tuned = emulation.dynamics
     assert tuned is not None
     if is_due:
+        # Where no jump reaches, a trajectory gains as the square of its length.
+        is_diffusing = phase.flow.get("acceptance", 1.0) < _USEFUL
+        tuned = replace(tuned, patience=_MOST_PATIENT if is_diffusing else 1)
         points, tuned = settled(target, points, tuned, emulation.modes, rng)
         phase = replace(phase, emulation=replace(emulation, dynamics=tuned))
     if (is_due or not phase.flow) and _chains(phase).draws:
@@ -153,6 +158,9 @@ def stretched(
     flow = _flow(setup, phase)
     prior = _Prior(setup.problem.space, target.frame)
     value = target.log_density(points, 1.0)
+    is_useful = phase.flow.get("acceptance", 1.0) >= _USEFUL
+    times = int(np.clip(_JUMPING * tuned.cost(1), 2, _MOST_JUMPS)) if is_useful else 1
+    jumped = 0.0
     for _ in range(_STRETCH):
         before = points
         dynamics = tuned
@@ -162,8 +170,9 @@ def stretched(
         # The prior's own draws reach the neck of a funnel, and any plateau.
         for proposal in dynamics.jumps, prior:
             points, value = kernel.jump(target, points, value, 1.0, proposal, rng)
-        times = int(np.clip(_JUMPING * tuned.cost(1), 2, _MOST_JUMPS))
+        start = points
         points, value = kernel.jump(target, points, value, 1.0, flow, rng, times)
+        jumped += np.any(points != start, axis=1).mean() / _STRETCH
         if emulation.swaps is not None:
             points, value = swapped(target, points, value, emulation.swaps, rng)
         none = points[:, :0]
@@ -172,6 +181,8 @@ def stretched(
         chains = extended(chains, draw, np.any(points != before, axis=1), goal)
     weights = np.stack([_weights(phase, draw.points) for draw in chains.draws])
     chains = checks.checked(chains, setup.problem.space, emulation.modes, weights=weights)
+    if flow and is_useful:
+        phase = replace(phase, flow=phase.flow | {"acceptance": jumped})
     return replace(phase, states=points, chains=chains)
 
 
