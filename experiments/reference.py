@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from experiments.problems.benchmark import Array, Benchmark, moments, load
+from experiments.problems.benchmark import Array, Benchmark, load, moments
 
 _NEWTON_STEPS = 12
 _NEGLIGIBLE = 16.0  # nats below the best node

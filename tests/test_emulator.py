@@ -26,6 +26,7 @@ from sktorch._emulation import exact, validation
 from sktorch._emulation.errors import PredictiveError
 from sktorch._emulation.learners.gaussian_process import GaussianProcess
 from sktorch._emulation.learners.regressor import CompletedRegressor, enclosing
+from sktorch._emulation.likelihoods import emulated_likelihood
 from sktorch._emulation.posterior import EmulatedPosterior
 from sktorch._emulation.targets import refreshed
 
@@ -186,6 +187,7 @@ def test_a_perfect_learner_gives_the_true_likelihood_and_nearly_its_gradient(noi
     problem, state = sampler._run.setup.problem, sampler._run.state
     batch = state.phase.survivors
     targets = refreshed(problem, None, [batch], batch, batch.points, 1.0)
+    targets = replace(targets, is_tabulated=False)  # test_noise_table.py has the table's own values
     fit = np.linalg.lstsq(
         np.c_[batch.points, np.ones(len(batch))], targets.of(problem, batch), rcond=None
     )[0]
@@ -193,7 +195,8 @@ def test_a_perfect_learner_gives_the_true_likelihood_and_nearly_its_gradient(noi
     none = np.zeros(len(fit.T))
     sure = PredictiveError.of(none[None], 1.0, targets.sensitivity, none, none)
     learned = CompletedRegressor(learner, enclosing(batch.points))
-    target = EmulatedPosterior(problem, state.frame, targets, learned, sure)
+    of_outputs = emulated_likelihood(problem, targets, state.frame)
+    target = EmulatedPosterior(problem, state.frame, targets, of_outputs, learned, sure)
     np.testing.assert_allclose(target.log_likelihood(batch.points), batch.log_likelihood, rtol=1e-7)
     slopes = (
         np.transpose(
@@ -374,7 +377,11 @@ def test_tolerance_does_not_vouch_for_an_edge_that_it_has_not_learned():
 
 def test_gaussian_process_predicts_alike_in_torch_as_it_must_on_a_gpu(monkeypatch):
     _, _, outputs, gradient = fitted()
-    monkeypatch.setattr(GaussianProcess, "_sent", GaussianProcess._tensor)
+    monkeypatch.setattr(
+        GaussianProcess,
+        "_product",
+        lambda self, left, right: torch.as_tensor(left, device="cpu") @ self._tensor(right),
+    )
     with torch.device("meta"):
         _, _, in_torch, by_torch = fitted()
     np.testing.assert_allclose(np.c_[in_torch, by_torch], np.c_[outputs, gradient], atol=1e-5)

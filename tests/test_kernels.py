@@ -138,7 +138,8 @@ def test_pareto_shape_of_known_weights(shape):
 def test_a_stratified_choice_is_unbiased_and_steadier_in_a_heavy_tail():
     rng = np.random.default_rng(0)
     pool = rng.standard_t(5, (4000, 3))
-    squares = np.array([np.mean(chains.stratified(pool, 400, rng) ** 2, 0) for _ in range(400)])
+    choices = (chains.stratified(pool, np.ones(4000), 400, rng) for _ in range(400))
+    squares = np.array([np.mean(choice**2, axis=0) for choice in choices])
     error = squares.std(axis=0) / 400**0.5
     assert np.all(np.abs(squares.mean(axis=0) - np.mean(pool**2, axis=0)) < SIGMAS * error)
     assert np.all(squares.std(axis=0) < 0.8 * np.std(pool**2, axis=0) / 400**0.5)

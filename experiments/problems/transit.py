@@ -18,7 +18,7 @@ _PRIOR = {
     "jitter": stats.loguniform(1e-5, 1e-2),
 }
 _TRUTH = np.array([0.01, 0.9, 0.05, 0.01, 0.4, 1.001, 0.002, 4e-4])
-_DRAWS = 4000
+_DRAWS = 8000
 
 
 def transit(n_data: int) -> Benchmark:
@@ -38,7 +38,7 @@ def transit(n_data: int) -> Benchmark:
         return scale * np.hypot(errors, x[:, 7:])
 
     data = forward(_TRUTH[None])[0] + noise_std(_TRUTH[None])[0] * rng.standard_normal(n_data)
-    problem = Benchmark(_PRIOR, forward, data, noise_std, {})
+    problem = Benchmark(_PRIOR, forward, data, noise_std, {}, compared=np.asarray)
     return replace(problem, reference=_reference(problem, rng))
 
 
@@ -50,12 +50,12 @@ def _reference(problem: Benchmark, rng: np.random.Generator) -> dict[str, Array]
     both = np.hstack([problem.forward(around) / std[0], np.sqrt(2) * np.log(std)])
     slopes = (both[1:] - both[0]) / 1e-5
     cov = 2 * np.linalg.inv(slopes @ slopes.T + np.eye(8))
-    for n in _DRAWS // 4, _DRAWS // 4, _DRAWS:
-        proposal = stats.multivariate_t(centre, cov, df=7, seed=rng)
+    for n in [_DRAWS // 8] * 4 + [_DRAWS]:
+        proposal = stats.multivariate_t(centre, cov, df=3, seed=rng)
         points = proposal.rvs(n)
         values = problem.from_normal(points)
         fits = np.concatenate([problem.log_likelihood(x) for x in np.array_split(values, n // 20)])
         weights = special.softmax(fits - np.sum(points**2, axis=1) / 2 - proposal.logpdf(points))
         centre = weights @ points
         cov = np.cov(points, rowvar=False, aweights=weights)
-    return moments(problem.with_logs(values), weights)
+    return moments(values, weights)

@@ -117,9 +117,9 @@ def _groups(h: Array) -> tuple[float, Array]:
 
 
 def hierarchy(seed: int = 0) -> Benchmark:
-    """From 5 to 30 groups of unequal size, whose spread the data can just tell from zero, or not."""
+    """From 5 to 30 groups of unequal size, whose spread may be hard to tell from zero."""
     rng = np.random.default_rng([seed, 1])
-    n = rng.integers(5, 31)
+    n = int(rng.integers(5, 31))
     precisions = np.sqrt(rng.integers(1, 5, n))
 
     def design(h: Array) -> tuple[float, Array]:
@@ -139,7 +139,7 @@ def _mirror(h: Array) -> tuple[Array, Array]:
     return 3 * h**2 * _DOSES + 0.1 * h, _columns(np.cos(6 * _DOSES) + 0 * h, _DOSES**3)[1]
 
 
-TRAPS: dict[str, Callable[[int], Benchmark]] = {
+TRAPS: dict[str, Callable[..., Benchmark]] = {
     "period": Trap({"P": stats.loguniform(0.7, 50)}, _period, 0.5, (3.1, 0.9), "period"),
     "saturation": Trap(
         {"K": stats.loguniform(1e-4, 1e4)},

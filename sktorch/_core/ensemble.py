@@ -49,6 +49,10 @@ class Ensemble:
         nothing = np.zeros((len(self), 0))
         return replace(self, outputs=nothing, noise=nothing)
 
+    def without_noise(self) -> Ensemble:
+        """For calls that will never be samples. Their noise can be as large as their outputs."""
+        return replace(self, noise=np.zeros((len(self), 0)))
+
     def rotated(self, rotation: Array) -> Ensemble:
         """The same particles, in coordinates whose angles are rotated by ``rotation``."""
         points = rotate(self.points, rotation)

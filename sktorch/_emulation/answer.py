@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from sktorch._core.answer import Answer
-from sktorch._core.ensemble import Ensemble
+from sktorch._core.ensemble import MAX_FLOATS, Ensemble
 from sktorch._core.setup import LINEAR_BATCH, Setup
 from sktorch._core.state import State
 from sktorch._emulation import forecasts, loop, training, validation
@@ -22,6 +22,7 @@ from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
 
 FEWEST = 8  # calls that can test a fit
+_ALIKE = 0.05  # noise levels that no figure could tell apart
 _CONFLICT = 1e-4
 _IN_CONFLICT = (
     f"The data conflict with the prior: fewer than 1 in {1 / _CONFLICT:,.0f} data sets from it "
@@ -51,9 +52,9 @@ class Draft:
         return Draft(frame, emulation, draws if inside.all() else draws[inside])
 
 
-def _in_blocks(rows: Array) -> list[Array]:
+def _in_blocks(rows: Array, size: int = LINEAR_BATCH) -> list[Array]:
     """A few at a time, to save memory."""
-    return [rows[start : start + LINEAR_BATCH] for start in range(0, len(rows), LINEAR_BATCH)]
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 
 def accepted(setup: Setup, state: State[Sampling], rng: Rng) -> Answer:
@@ -108,16 +109,19 @@ def _completed(
         setup, draft.frame, emulation, draws, called, is_strict, rng
     )
     parts = []
-    for rows in _in_blocks(np.arange(len(outputs))):
+    size = int(np.clip(MAX_FLOATS / 10 / outputs.shape[1], 2 * FEWEST, LINEAR_BATCH))
+    for rows in _in_blocks(np.arange(len(outputs)), size):
         points = draws.points[rows]
         values = problem.space.locate(points, draft.frame)[0]
         if called is not None:  # as they were called, even if this is another machine
             own = rows < len(called)
             values[own] = called.calls.values[rows[own]]
-        block = outputs[rows]
+        block = outputs[rows[0] : rows[-1] + 1]
         if problem.computed:
             block[:, problem.model.n_outputs :] = problem.computed(values)
         log_likelihood, noise = problem.score(values, block, rng)
+        if outputs.size > MAX_FLOATS / 4 and not problem.noise.keeps_replicates:
+            noise = _shared(noise)
         log_prior = problem.space.log_natural(points, values, draft.frame)
         parts.append(
             Ensemble(points[:, :0].copy(), values, log_prior, log_likelihood, block, noise)
@@ -132,3 +136,11 @@ def _completed(
         draws.influence,
         n_called=0 if called is None else len(called),
     )
+
+
+def _shared(levels: Array) -> Array:
+    """Noise levels (n, m) as n views of their mean, if they are alike. Long data make them so."""
+    if levels.shape[1] < 2:
+        return levels
+    are_alike = np.all(levels.max(axis=0) < (1 + _ALIKE) * levels.min(axis=0))
+    return np.broadcast_to(levels.mean(axis=0), levels.shape) if are_alike else levels

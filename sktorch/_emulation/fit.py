@@ -37,7 +37,7 @@ class NonlinearFit:
         frame: Frame,
         likelihood: EmulatedLikelihood | None = None,
     ) -> EmulatedPosterior:
-        """Its density, which also predicts. The ``likelihood`` is built here, unless it is given."""
+        """Its density, which also predicts. The ``likelihood`` is built, unless it is given."""
         likelihood = likelihood or emulated_likelihood(problem, self.targets, frame)
         regressor = as_regressor(learner, self.learned, self.region)
         return EmulatedPosterior(

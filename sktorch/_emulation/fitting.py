@@ -88,7 +88,7 @@ def _fitted(setup: Setup, frame: Frame, emulation: Emulation, rng: Rng) -> Nonli
     """Train the learner on every call that is relevant, starting from the last fit."""
     problem = setup.problem
     dim = problem.space.dim
-    batches = emulation.batches
+    batches = [batch.without_noise() for batch in emulation.batches]
     old = emulation.fit if isinstance(emulation.fit, NonlinearFit) else None
     log_likelihood = np.concatenate([batch.log_likelihood for batch in batches])
     falls = log_likelihood.max() - log_likelihood

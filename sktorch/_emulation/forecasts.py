@@ -35,6 +35,8 @@ def outputs_at(
 ) -> tuple[Array, list[str]]:
     """The outputs (n, width) at the ``draws``, of which the first were ``called``; and warnings."""
     problem = setup.problem
+    if called is None and len(problem.columns) == problem.model.width:  # a copy could be gigabytes
+        return draws.predictions, _spoiled_notes(emulation, 0)
     outputs = np.full((len(draws.points), problem.model.width), np.nan)
     if not len(outputs):
         return outputs, []
@@ -67,12 +69,17 @@ def outputs_at(
         own = known[-len(held) :][:n_called]
         found[:n_called] = np.where(np.isnan(own), found[:n_called], own)
         outputs[:, columns] = found
-    n_spoiled = spoiled.sum() + sum(one.calls.alive.sum() for one in emulation.failures)
+    return outputs, _spoiled_notes(emulation, spoiled.sum())
+
+
+def _spoiled_notes(emulation: Emulation, n_forecasts: int) -> list[str]:
+    """One that counts the calls with a bad forecast, and those that were wild at a datum."""
+    n_spoiled = n_forecasts + sum(one.calls.alive.sum() for one in emulation.failures)
     note = (
         f"{n_spoiled} of the model's calls gave a wild or missing value, such as -1e30 or NaN, "
         "among outputs that are usually sound. The forecasts leave them out."
     )
-    return outputs, [note] * bool(n_spoiled)
+    return [note] * bool(n_spoiled)
 
 
 def _training_set(emulation: Emulation, held: Evaluations, width: int) -> list[Evaluations]:

@@ -114,7 +114,7 @@ def validated(setup: Setup, state: State[Any], emulation: Emulation, new: Evalua
 
 
 def _misfit(setup: Setup, emulation: Emulation, new: Ensemble) -> float:
-    """As a ``Validation`` holds it, after the ``new`` calls. NaN without a nonlinear fit to data."""
+    """As a ``Validation`` holds it, after the ``new`` calls. NaN for other kinds of fit."""
     fit = emulation.fit
     if not (isinstance(fit, NonlinearFit) and isinstance(fit.targets, Residuals)):
         return np.nan
@@ -171,7 +171,7 @@ def following(
 
 
 def _is_wandering(setup: Setup, emulation: Emulation) -> bool:
-    """Whether ascents would arrive in fewer calls and rounds than learning, at its measured pace."""
+    """Whether ascents would arrive in fewer calls and rounds than learning at its present pace."""
     calls, rounds = validation.cost_to_settle(emulation.validations)
     return rounds > _SEARCH_ROUNDS and calls > _SEARCH_STEPS * setup.calls_per_step
 

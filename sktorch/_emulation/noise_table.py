@@ -31,7 +31,7 @@ _PRECISION = 1e-3, 3e-2  # of a form as a combination of the few: near the draws
 
 
 def _nodes(structure: Structure, draws: Array) -> tuple[Array, Array]:
-    """Points (R, d) that span the prior in θ and crowd at the ``draws``; and which do the latter."""
+    """Points (R, d) that span the prior in θ or crowd at the ``draws``; and which crowd."""
     own = structure.coordinates
     n = 3 * _NODES * int(np.clip(structure.masks.sum(axis=1).max(), 1, _MOST_PARAMETERS))
     is_near = np.arange(n) >= 2 * n // 3
@@ -158,7 +158,9 @@ class NoiseTable:
 
         return np.sum(halves + found[..., 1], axis=1), gradients
 
-    def _at(self, points: Array, z: Array) -> tuple[Array, Array, Callable[[], tuple[Array, Array]]]:
+    def _at(
+        self, points: Array, z: Array
+    ) -> tuple[Array, Array, Callable[[], tuple[Array, Array]]]:
         """The whitened residuals at the chosen nodes, (n, width), and then as ``_terms``."""
         white = z @ self._slopes
         white += self._offset
@@ -180,7 +182,7 @@ class NoiseTable:
 def _decomposed(sketches: Array, precision: Array) -> tuple[Array, Array]:
     """The places (r,) of a few ``sketches`` (R, s²), and each as a combination of those, (r, R).
 
-    Each is met to its relative ``precision`` (R,). Its first entry, a good fit's χ², is met exactly.
+    Each is met to its relative ``precision`` (R,). Its first entry, a good fit's χ², is exact.
     """
     sizes = np.linalg.norm(sketches, axis=1) + 1e-300
     unit = sketches.T / sizes

@@ -133,7 +133,9 @@ def _learning_from_strays(setup: Setup, state: State[Sampling], rng: Rng) -> Sta
     distinct = np.unique(draws, axis=0, return_index=True)[1]
     errors = sampler.target.expected_error(draws[distinct])
     strays = distinct[np.argsort(-errors)[: 2 * (n - len(tests)) : 2]]
-    points, requests = sampler.labelled(tests, draws[strays], np.log(weights[strays] / weights.sum()))
+    points, requests = sampler.labelled(
+        tests, draws[strays], np.log(weights[strays] / weights.sum())
+    )
     requests = replace(requests, fit_ids=np.full(len(points), unused_id))
     return setup.proposing(state.entering(loop.restarted(emulation, requests)), points)
 

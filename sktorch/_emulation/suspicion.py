@@ -47,25 +47,29 @@ def is_suspect(target: EmulatedPosterior, emulation: Emulation) -> bool:
         return True
     if not isinstance(targets, Residuals):
         return False
-    calls = Ensemble.concatenate([*batches[:3], emulation.particles])
+    parts = [*batches[:3], emulation.particles]
+    calls = Ensemble.concatenate([part.without_outputs() for part in parts])
     noise = problem.noise.typical(emulation.particles.values, emulation.particles.outputs)
-    residuals = noise.whiten(problem.residuals(calls.outputs))
+    offsets = np.vstack([noise.whiten(problem.residuals(part.outputs)) for part in parts])
     best = calls.log_likelihood.argmax()
-    offsets = (residuals - residuals[best]).clip(-1e100, 1e100)
+    residual = offsets[best].copy()
+    offsets -= residual
+    offsets.clip(-1e100, 1e100, out=offsets)
     jacobian = target.graph(calls.points[[best]], np.diag(targets.sensitivity))[1][0]
     distance = np.median(np.linalg.norm(offsets[: len(batches[0])], axis=1))
     steep = np.linalg.norm(jacobian, axis=0).max() > _STEEP * distance
-    return bool(steep or _chance_of_noise(residuals[best], offsets, problem.space.dim) < _CHANCE)
+    return bool(steep or _chance_of_noise(residual, offsets, problem.space.dim) < _CHANCE)
 
 
 def _chance_of_noise(residual: Array, offsets: Array, dim: int) -> float:
     """That noise would leave so large a residual, or so much of it where the outputs can move."""
     m = len(residual)
     total = residual @ residual
-    offsets = offsets / (np.linalg.norm(offsets, axis=1, keepdims=True) + 1e-300)
-    _, singular, axes = np.linalg.svd(offsets, full_matrices=False)
-    k = min(3 * dim, (m + dim) // 2, int(np.sum(singular > 1e-8)))
-    within = np.sum((axes[:k] @ residual) ** 2)
+    offsets = offsets / (np.sqrt(np.einsum("ij,ij->i", offsets, offsets))[:, None] + 1e-300)
+    squares, mixtures = np.linalg.eigh(offsets @ offsets.T)  # far cheaper than an SVD of long data
+    k = min(3 * dim, (m + dim) // 2, int(np.sum(squares > 1e-13)))
+    largest = np.argsort(-squares)[:k]
+    within = np.sum((offsets @ residual @ mixtures[:, largest]) ** 2 / squares[largest])
     ratio = within / k / (total - within) * (m - k) if 0 < k < m else 0.0
     return float(np.fmin(special.chdtrc(m, total), special.fdtrc(k, m - k, ratio)))
 

@@ -81,10 +81,18 @@ class Residuals:
 
     def predictions(self, problem: Problem, coordinates: Array) -> Array:
         """Of the observed data, (n, m), from ``coordinates`` (n, k)."""
-        return problem.observations + self.whitening(problem).colour(coordinates @ self.basis.T)
+        predictions = coordinates @ self.in_natural_units(problem)
+        predictions += problem.observations
+        return predictions
+
+    def in_natural_units(self, problem: Problem) -> Array:
+        """The residuals of each coordinate, (k, m)."""
+        return self.whitening(problem).colour(self.basis.T)
 
     def outputs(self, problem: Problem, coordinates: Array) -> Array:
         """Rows as the model would return them, with NaN for what is not emulated."""
+        if len(problem.columns) == problem.model.width:
+            return self.predictions(problem, coordinates)
         rows = np.full((len(coordinates), problem.model.width), np.nan)
         rows[:, problem.columns] = self.predictions(problem, coordinates)
         if self.gaps is not None:
@@ -168,7 +176,7 @@ def refreshed(
     targets = old if isinstance(old, Residuals) else _first(problem, latest, noise)
     for batch in batches[-1:] if old else batches[::-1]:
         targets = _grown(problem, targets, batch, targets.std / noise.std, min(1, 10 * beta))
-    per_coordinate = targets.whitening(problem).colour(targets.basis.T)
+    per_coordinate = targets.in_natural_units(problem)
     return replace(
         targets,
         sensitivity=np.linalg.norm(noise.whiten(per_coordinate), axis=1),
@@ -199,7 +207,7 @@ def _first(problem: Problem, batch: Ensemble, noise: Noise) -> Residuals:
     m = len(noise.std)
     groups = np.zeros(0, int)
     if isinstance(problem.noise, UnknownLevels):
-        levels = np.broadcast_to(batch.noise[:16], (min(len(batch), 16), m))
+        levels = np.broadcast_to(problem.noise.levels_at(batch.values[:16]), (len(batch[:16]), m))
         found = np.unique(np.log(levels / levels[0]).round(8), axis=1, return_inverse=True)[1]
         if found.max() < _MAX_GROUPS:
             groups = found.ravel()
@@ -224,9 +232,9 @@ def _grown(
         floor = np.clip(_NEGLIGIBLE * len(batch) / beta, *np.multiply(_SHARES, np.sum(missed**2)))
         for _ in range(2):  # the second pass removes the rounding of the first
             missed = missed - (missed @ basis) @ basis.T
-        _, singular, directions = np.linalg.svd(missed, full_matrices=False)
+        directions, singular, _ = np.linalg.svd(missed.T, full_matrices=False)  # quicker if tall
         count = max(np.sum(singular**2 > floor), not basis.shape[1])
-        new = directions[: min(count, _MAX_COORDINATES - basis.shape[1])]
+        new = directions.T[: min(count, _MAX_COORDINATES - basis.shape[1])]
         basis = np.hstack([basis, new.T])
         owners = np.r_[owners, [group] * len(new)]
     return replace(targets, basis=np.ascontiguousarray(basis), owners=owners.astype(int))

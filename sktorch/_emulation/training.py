@@ -114,7 +114,8 @@ def remembering(setup: Setup, emulation: Emulation, new: Evaluations) -> Emulati
         return replace(emulation, log=_slimmed(setup, log) if setup.is_large else log)
     while sum(map(len, log)) >= max(most, 8 * setup.problem.space.dim):
         log.pop(int(np.argmin([np.median(one.calls.log_likelihood) for one in log])))
-    return replace(emulation, log=[*log, new.where(good)])
+    new = new.where(good)
+    return replace(emulation, log=[*log, replace(new, calls=new.calls.without_noise())])
 
 
 def _latest(log: list[Evaluations], most: int) -> list[Evaluations]:

@@ -1,4 +1,4 @@
-"""A tilt toward the tails, so that chains visit a region about as often as it matters to a variance.
+"""A tilt toward the tails, so that chains visit a region as often as it matters to a variance.
 
 A plateau with 1% of the mass can hold half of a parameter's variance, as where a hierarchy's spread
 goes to zero. Plain chains may pass every check before one of them has entered it. So they sample
@@ -6,8 +6,8 @@ p(u) g(u), and each draw has the weight 1 / g. With s the parameters in their ow
 
     g = 1 + H M / (H + M),   H = c Σ_j s_j⁸ / (s_j⁶ + t⁶).
 
-That is about 1 in the bulk, grows as s² in the tails, and stops at M. c is 1, unless the tails would
-then take over half of the chains. This is umbrella sampling.
+That is about 1 in the bulk, grows as s² in the tails, and stops at M. c is 1, unless the tails
+would then take over half of the chains. This is umbrella sampling.
 """
 
 from dataclasses import dataclass, replace

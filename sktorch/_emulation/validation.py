@@ -124,8 +124,8 @@ def cost_to_settle(validations: Sequence[Validation]) -> tuple[float, float]:
     """The further calls and rounds until the error is usable, at the pace of the later rounds.
 
     The error is mostly that of a misfit which is still far too large. So its log should fall as
-    that of the best call's misfit has, though no less than 1 counts as the gain. With too few rounds
-    to tell, both are 0.
+    that of the best call's misfit has, though no less than 1 counts as the gain. With too few
+    rounds to tell, both are 0.
     """
     rounds = max(len(validations) // 2, _RECENT)
     if len(validations) <= rounds:

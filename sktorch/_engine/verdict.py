@@ -23,6 +23,7 @@ from sktorch._search.phases import Search
 from sktorch._tempering.phases import Annealed, Level, Posterior, RandomnessTest
 from sktorch._types import Array
 
+_CHECKED_FLOATS = 1e6  # of the outputs; a few dozen samples show a misfit
 _TOO_MANY_MODES = (
     "The search kept finding new modes, so some are probably missing. Narrow the prior, or widen "
     "the search with Sampler(search=...)."
@@ -193,7 +194,9 @@ def _fit_checks(
 ) -> tuple[list[str], list[str]]:
     """Notes on how the samples fit the data, and the checks that they fail by that."""
     if answer is not None and not answer.failed_checks:
-        samples = Ensemble.concatenate([replace(one, values=one.points) for one in answer.draws])
+        n_blocks = max(int(_CHECKED_FLOATS / answer.draws[0].outputs.size), 1)
+        blocks = [replace(one, values=one.points) for one in answer.draws[:n_blocks]]
+        samples = Ensemble.concatenate(blocks)
         # The error widens the samples, and at real calls it adds to their residuals as well.
         notes = misfit_notes(description, samples, 1 + (1 + bool(answer.n_called)) * answer.rmse**2)
     elif chain and chain.draws:

@@ -29,7 +29,7 @@ def effective_size(draws: Array, weights: Array | None = None) -> Array:
 
     Autocorrelations are taken about the mean of all chains, so chains that disagree count as
     correlated. Their sum stops at the first negative one, past which they are noise. With
-    ``weights`` (steps, J), it is for the weighted mean, whose error is that of the mean of w (x - x̄).
+    ``weights`` (steps, J), it is for the weighted mean, which errs as the mean of w (x - x̄) does.
     """
     if weights is not None:
         terms = weighted(standardized(draws, weights), weights)

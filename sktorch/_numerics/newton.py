@@ -37,7 +37,7 @@ def principal_axes(curvature: Array) -> tuple[Array, Array]:
 
 
 def trust_steps(gradient: Array, axes: Array, widths: Array, radii: Array) -> Array:
-    """The best step within each radius, (..., len(radii), d). Leading axes are of separate points."""
+    """The best step within each radius, (..., len(radii), d). Leading axes are for points."""
     steps = (gradient[..., None, :] @ axes) / (widths[..., None, :] ** -2.0 + _DAMPING)
     within = np.einsum("...i,...i->...", steps, steps)[..., None, :] <= radii[:, None] ** 2
     within[..., -1] = True

@@ -114,7 +114,8 @@ def unlearned(record: Record) -> list[str]:
     if record.exact or not len(record.samples):
         return []
     description = record.description
-    gaps = np.flatnonzero(np.isnan(record.predictions[-1]))
+    size = 0 if description.data is None else description.data.size
+    gaps = np.flatnonzero(np.isnan(record.draws[-1].outputs[-1][:size]))
     names = [datum_name(description.data_sets, k) for k in gaps.tolist()]
     values = np.hstack([[], *(np.ravel(array[-1]) for array in record.derived.values())])
     names += np.array(layout.labels(description.derived), str)[np.isnan(values)].tolist()

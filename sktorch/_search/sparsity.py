@@ -1,7 +1,7 @@
 """Slopes for fewer calls: parameters that act on separate outputs are nudged in the same call.
 
-That is so for the groups of a hierarchy, and for the conditions of an experiment. The ascents' first
-slopes show it together, and all their later steps gain by it.
+That is so for the groups of a hierarchy, and for the conditions of an experiment. The ascents'
+first slopes show it together, and all their later steps gain by it.
 """
 
 import numpy as np
@@ -45,7 +45,7 @@ def nudged_together(free: Array, changes: Array | None) -> Array:
 
 
 def slopes(calls: Ensemble, changes: Array | None) -> Array:
-    """(d, width), from a call and others with parameters nudged. It is 0 for any that none nudges."""
+    """(d, width), from a call and others with parameters nudged. The rest have zeros."""
     steps = calls.points[1:] - calls.points[0]
     rows, nudged = np.nonzero(steps)
     found = np.zeros((steps.shape[1], calls.outputs.shape[1]))

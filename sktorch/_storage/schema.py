@@ -155,8 +155,9 @@ RECORDS = {
     ),
     "Lift": Stored(Lift, "directions root tilt"),
     "Dynamics": Stored(
-        Dynamics, "axes=factor step_size jumps separated width lift kind other_size travel other_travel "
-        "patience"
+        Dynamics,
+        "axes=factor step_size jumps separated width lift kind other_size travel other_travel "
+        "patience",
     ),
     "Umbrella": Stored(Umbrella, "centre scale strength"),
     "LowRankKernel": Stored(LowRankKernel, "directions reference step_size"),

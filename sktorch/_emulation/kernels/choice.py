@@ -43,7 +43,9 @@ def _with_metric(
     if dynamics.kind == "lifted":
         return replace(dynamics, lift=target.lift(points, beta, rng))
     factor = target.mass_factor(points, beta, rng)
-    width = _width(max(find_clusters(points[None]), key=len) if cluster is None else cluster, factor)
+    width = _width(
+        max(find_clusters(points[None]), key=len) if cluster is None else cluster, factor
+    )
     width = width if beta == 1 else min(width, 5 * dynamics.step_size)  # on the way, hurry
     return replace(dynamics, factor=factor, width=width)
 

@@ -88,9 +88,9 @@ def _cooled(
         if beta == ceiling:
             break
         log_likelihood = np.maximum(target.log_likelihood(points), -1e300)
-        before = beta
+        last = beta
         beta = min(next_beta(log_likelihood, beta, validation.USABLE), ceiling)
-        points = points[systematic((beta - before) * log_likelihood, rng)]
+        points = points[systematic((beta - last) * log_likelihood, rng)]
     return replace(emulation, population=points, dynamics=dynamics), ceiling
 
 

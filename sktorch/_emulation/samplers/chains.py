@@ -274,7 +274,7 @@ def with_evidence(setup: Setup, target: EmulatedPosterior, phase: Sampling, rng:
 
 
 def stratified(points: Array, weights: Array, n: int, rng: Rng) -> Array:
-    """Up to ``n`` of the points, none twice, by ``weights`` of at most 1. Each tail gets its share."""
+    """Up to ``n`` points, none twice, by ``weights`` of at most 1. Each tail gets its share."""
     n = min(n, int(weights.sum()))
     if not n:
         return points[:0]

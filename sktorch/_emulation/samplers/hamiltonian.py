@@ -24,6 +24,7 @@ from sktorch._numerics.chains import effective_size
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Rng
 
+_OUTPUT_FLOATS = 4e6  # beyond which a result has only the samples that it needs
 _GROWTH = 1.15  # of the batch, with each round since progress last began
 _WIDENINGS = 3  # the error grows away from the calls, so a wider population has a larger one
 _BULK = 3.0  # spreads of a forecast, within which all calls count alike
@@ -149,7 +150,6 @@ class HamiltonianSampler:
         """A stratified choice of the chains' draws that have not been called."""
         points, weights = chains.all_draws(phase)
         for made in phase.made:
-            # Each call has used up a whole weight, so the light draws that are left would be too few.
             is_left = ~np.isin(points[:, 0], made.calls.points[:, 0])
             points = points[is_left]
             weights = weights[is_left]
@@ -160,6 +160,10 @@ class HamiltonianSampler:
         """A stratified choice of the chains' draws."""
         assert phase.chains is not None
         wanted = chains.PER_CHAIN * int(checks.goal(phase.chains, n_effective))
+        needed = int(1 / (1 / max(n_effective, 1) - chains.shortfall(phase).max())) + 1
+        wanted = max(
+            min(wanted, int(_OUTPUT_FLOATS / self.setup.problem.model.width)), needed, SAMPLES
+        )
         points = rng.permutation(chains.stratified(*chains.all_draws(phase), wanted, rng))
         n = len(points)
         ess = 1 / (1 / n + chains.shortfall(phase))

@@ -49,7 +49,7 @@ def set_levels(given: Any, part: DataSet, model: Model, bounds: Array) -> SetLev
 
 def joined(data: DataLayout, levels: list[Array], observed: Array) -> Array:
     """The levels of each data set, as (n, 1) or over the observed data, (n, m)."""
-    if len(levels) == 1 and levels[0].shape[1] == 1:
+    if len(levels) == 1 and (levels[0].shape[1] == 1 or observed.all()):
         return levels[0]
     pairs = zip(data.sets, levels, strict=True)
     whole = np.hstack([np.broadcast_to(std, (len(std), part.size)) for part, std in pairs])

@@ -22,6 +22,8 @@ class Observed:
 
     def residuals(self, outputs: Array) -> Array:
         """Prediction minus data, (n, m), from ``outputs`` (n, width)."""
+        if len(self.columns) == outputs.shape[1]:
+            return outputs - self.data
         residuals = outputs.take(self.columns, axis=1)
         residuals -= self.data
         return residuals

@@ -1,4 +1,4 @@
-"""Whether unknown noise is Gaussian about the outputs, and which data depend on which parameters."""
+"""Whether unknown noise is Gaussian about the outputs, and which data each parameter affects."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
