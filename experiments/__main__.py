@@ -192,7 +192,7 @@ def _trust(options: argparse.Namespace) -> int:
     )
     failed = _complete(cases, path, grid.Files(), options)
     for line in trust_table([row for row in rows.read(path) if grid.case_of(row) in cases]):
-        print("{:<24}{:<11}{:>6}{:>21}{:>8}{:>19}{:>9}".format(*line))
+        print("{:<16}{:<11}{:>6}{:>7}{:>12}{:>7}{:>8}{:>9}{:>22}".format(*line))
     return failed
 
 

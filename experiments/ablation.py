@@ -12,6 +12,7 @@ from experiments.methods.case import Case
 from experiments.rows import Row
 from experiments.rules import RULES, Rule
 from experiments.verdict_tables import Table
+from experiments.verdict_tables import verdict as verdict_of
 
 _MARGIN = 1.15  # in calls or rounds
 _KEPT = ("problem", "seed", "converged", "right", "faint_tail", "calls", "rounds")
@@ -53,7 +54,7 @@ def complete(names: list[str], files: grid.Files, path: Path, workers: int) -> N
 
 def effect(row: Row, usual: Row) -> str:
     """Of switching a rule off, beside the run with the same seed that has it."""
-    verdict, before = battery.verdict(row), battery.verdict(usual)
+    verdict, before = verdict_of(row), verdict_of(usual)
     if verdict != before:
         return "better" if verdict == "right" else verdict
     if verdict == "unsure":

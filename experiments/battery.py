@@ -12,7 +12,7 @@ from experiments.methods.case import Case
 from experiments.problems.nist import MODELS
 from experiments.problems.traps import TRAPS
 from experiments.rows import Row
-from experiments.verdict_tables import Table
+from experiments.verdict_tables import VERDICTS, Table, verdict
 
 BATTERY = (
     *MODELS,
@@ -34,7 +34,6 @@ QUICK = (
 METHODS = ("tolerance", "emulator")
 #: Seconds of CPU time for a run. The quick battery's add up to under five minutes on two cores.
 CAP, QUICK_CAP = 120.0, 30.0
-VERDICTS = ("right", "faint tail", "wrong", "unsure")
 _MAX_CALLS = 20_000  # with the emulator
 
 
@@ -50,12 +49,6 @@ def cases(problems: Iterable[str], methods: Iterable[str], seeds: int) -> list[C
         )
         for seed, problem, method in product(range(seeds), problems, methods)
     ]
-
-
-def verdict(row: Row) -> str:
-    if not row.get("converged"):
-        return "unsure"
-    return "right" if row["right"] else "faint tail" if row.get("faint_tail") else "wrong"
 
 
 def _line(group: list[Row]) -> list[Any]:

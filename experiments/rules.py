@@ -87,6 +87,27 @@ RULES = {
         ("Rat43", "Bennett5", "MGH17"),
         3,
     ),
+    "umbrella": Rule(
+        "Tilts the frozen emulator's chains toward the tails",
+        "_emulation.umbrella._ONSET",
+        1e200,
+        ("groups", "hierarchy", "MGH17"),
+        3,
+    ),
+    "pace": Rule(
+        "Searches as soon as learning is slower than ascents would be",
+        "_emulation.loop._SEARCH_ROUNDS",
+        np.inf,
+        ("bruno", "Thurber", "Bennett5"),
+        3,
+    ),
+    "sparsity": Rule(
+        "Nudges parameters that act on separate outputs in one call",
+        "_search.sparsity._WITNESSES",
+        np.inf,
+        ("bruno", "groups", "hierarchy"),
+        3,
+    ),
     "suspicion": Rule(
         "Searches when a finished fit is suspect",
         "_emulation.suspicion.raised",

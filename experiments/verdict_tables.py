@@ -1,23 +1,40 @@
 """Tables of how far the verdict, the bias bound and the evidence can be believed."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from experiments import rows
 from experiments.rows import Row
 from experiments.suites import OURS, TRUSTED
 
 Table = Iterator[list[Any]]
+VERDICTS = ("right", "faint tail", "wrong", "unsure")
 _MONTE_CARLO = 3.5  # standard errors, for the worst of up to a hundred means
 
 
+def verdict(row: Row) -> str:
+    if not row.get("converged"):
+        return "unsure"
+    return "right" if row["right"] else "faint tail" if row.get("faint_tail") else "wrong"
+
+
 def _counts(group: list[Row]) -> list[Any]:
-    converged = [row for row in group if row.get("converged")]
-    right = sum(row["right"] for row in converged)
-    calls = f"{np.median([row['calls'] for row in group]):,.0f}"
-    return [len(group), right, len(group) - len(converged), len(converged) - right, calls]
+    counts = Counter(map(verdict, group))
+    calls = f"{np.median([row['calls'] for row in group if 'calls' in row] or [np.nan]):,.0f}"
+    return [len(group), *(counts[name] for name in VERDICTS), calls]
+
+
+def wrong_share(found: list[Row]) -> str:
+    """Of the converged runs, with its one-sided 95% confidence limit by Clopper and Pearson."""
+    verdicts = [verdict(row) for row in found if row.get("converged")]
+    if not verdicts:
+        return "–"
+    test = stats.binomtest(verdicts.count("wrong"), len(verdicts), alternative="less")
+    return f"{test.statistic:.1%} (under {test.proportion_ci().high:.1%})"
 
 
 def _is_apart(row: Row) -> bool:
@@ -26,21 +43,13 @@ def _is_apart(row: Row) -> bool:
 
 
 def trust_table(found: list[Row]) -> Table:
-    yield [
-        "Problem",
-        "Method",
-        "Runs",
-        "Right and converged",
-        "Unsure",
-        "Falsely converged",
-        "Calls",
-    ]
+    yield ["Problem", "Method", "Runs", *map(str.capitalize, VERDICTS), "Calls", "Wrong, of converged"]
     for problem in TRUSTED:
         for method in OURS:
             if group := rows.select(found, problem=problem, method=method):
-                yield [problem + " (apart)" * _is_apart(group[0]), method, *_counts(group)]
+                yield [problem + " (apart)" * _is_apart(group[0]), method, *_counts(group), ""]
     if counted := [row for row in found if not _is_apart(row)]:
-        yield ["all", "all", *_counts(counted)]
+        yield ["all", "all", *_counts(counted), wrong_share(counted)]
 
 
 def claims_table(found: list[Row]) -> Table:

@@ -17,7 +17,7 @@ from experiments.problems.benchmark import Benchmark, is_right_but_for_tails, lo
 from experiments.problems.fields import FIELD_MODELS
 from experiments.problems.lynx_hare import log_populations, lynx_hare, read_counts
 from experiments.problems.nist import MODELS
-from experiments.reference import draw_posterior
+from experiments.reference import draw_posterior, two_decays_posterior
 from experiments.rules import RULES
 
 
@@ -38,6 +38,14 @@ def test_our_reference_agrees_with_the_stored_one(name):
     truth = problem.reference
     assert_moments(problem.with_logs(values), truth["mean"], truth["var"], 18_000, kurtosis=7)
     assert log_evidence == pytest.approx(truth["log_evidence"], abs=0.01)
+
+
+def test_mgh17s_reference_follows_the_ridge_on_which_its_rates_meet():
+    draws, weights = two_decays_posterior(1_000_000)
+    truth, n = PROBLEMS["MGH17"]().reference, int(1 / np.sum(weights**2))
+    chosen = np.random.default_rng(0).choice(draws, n, p=weights)
+    kurtosis = stats.kurtosis(chosen, fisher=False)
+    assert_moments(chosen, truth["mean"], truth["var"], n / 2, kurtosis)
 
 
 def test_ensemble_kalman_sampler_with_small_steps_finds_a_linear_posterior():

@@ -2,15 +2,18 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from known import SIGMAS, assert_moments
 from scipy import stats
 
 from sktorch._emulation.errors import PredictiveError
 from sktorch._emulation.feasibility import fit_feasibility
-from sktorch._emulation.kernels import hmc, lifted
+from sktorch._emulation.kernels import dynamics, hmc, lifted
 from sktorch._emulation.samplers import chains
+from sktorch._emulation.umbrella import Umbrella
+from sktorch._numerics.chains import effective_size
+from sktorch._numerics.multivariate_t import MultivariateT
 from sktorch._numerics.weights import pareto_shape
 
 
@@ -143,3 +146,42 @@ def test_a_stratified_choice_is_unbiased_and_steadier_in_a_heavy_tail():
     error = squares.std(axis=0) / 400**0.5
     assert np.all(np.abs(squares.mean(axis=0) - np.mean(pool**2, axis=0)) < SIGMAS * error)
     assert np.all(squares.std(axis=0) < 0.8 * np.std(pool**2, axis=0) / 400**0.5)
+
+
+def test_a_stratified_choice_undoes_an_umbrella_and_takes_no_draw_twice():
+    rng = np.random.default_rng(0)
+    pool = 2 * rng.standard_normal((40_000, 1))
+    chosen = chains.stratified(pool, np.exp(-3 / 8 * pool[:, 0] ** 2), 10**6, rng)
+    assert len(np.unique(chosen)) == len(chosen) > 19_000
+    assert_moments(chosen, 0, 1, len(chosen))
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.integers(1, 40))
+def test_an_umbrella_has_its_gradient_and_leaves_the_bulk_at_least_half(seed, dim):
+    rng = np.random.default_rng(seed)
+    draws = rng.standard_t(3, (500, dim))
+    umbrella = Umbrella.over(draws, np.arange(dim) != 1)
+    assert 1 <= np.exp(umbrella.log_tilt(draws)).mean() <= 2
+    step = 1e-6 * rng.standard_normal(dim)
+    rise = umbrella.log_tilt(draws + step) - umbrella.log_tilt(draws - step)
+    np.testing.assert_allclose(umbrella.gradient(draws) @ step, rise / 2, atol=1e-12, rtol=1e-5)
+
+
+def test_the_effective_size_of_weighted_draws_gives_the_error_of_their_mean():
+    repeats = 400
+    draws = 1.5 * np.random.default_rng(0).standard_normal((8, 128, repeats))
+    weights = np.exp(-(1 - 1 / 1.5**2) * draws**2 / 2)
+    means = np.sum(weights * draws, axis=(0, 1)) / weights.sum(axis=(0, 1))
+    sizes = [effective_size(draws[..., [k]], weights[..., k])[0] for k in range(repeats)]
+    assert abs(np.mean(means**2 * sizes) - 1) < SIGMAS * (2 / repeats) ** 0.5
+
+
+def test_many_jumps_at_once_keep_their_target():
+    ridge, rng = Ridge(0.5, 1.0), np.random.default_rng(0)
+    start = ridge.draw(20_000, rng)
+    proposal = MultivariateT(np.ones(2), np.eye(2), np.full(2, 1.5), 4.0)
+    points, value = dynamics.jump(ridge, start, ridge.log_density(start, 1), 1, proposal, rng, 6)
+    assert np.any(points != start, axis=1).mean() > 0.5
+    np.testing.assert_allclose(value, ridge.log_density(points, 1))
+    assert_invariant(ridge, points)

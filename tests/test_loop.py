@@ -72,8 +72,8 @@ def test_every_call_is_kept_up_to_the_limit(first, monkeypatch):
         sum(len(c.values) for c in sktorch.Result.load(first[0])._record.calls) == first[1].n_calls
     )
     monkeypatch.setattr(calls, "MAX_BYTES", 500)
-    batches = [calls.Calls(np.zeros((10, 1)), np.zeros((10, 2))) for _ in range(3)]
-    assert calls.keeping(batches[:2], batches[2]) == batches[1:]
+    one = calls.Round.of(calls.Calls(np.zeros((10, 1)), np.zeros((10, 2))), calls.SAMPLING)
+    assert [made.outputs is None for made in calls.logged([one, one], one)] == [True, False, False]
 
 
 def test_a_table_from_one_mode_does_not_hide_the_other():

@@ -1,20 +1,22 @@
 """Ascents, and the modes that label switching makes."""
 
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known import SIGMAS, Linear, assert_evidence, quietly
+from known import SHARED, SIGMAS, Linear, assert_evidence, quietly
 from scipy import special, stats
 
 import sktorch
 from experiments.problems.benchmark import is_right
 from experiments.problems.nist import nist
+from experiments.problems.real import petab_model
 from experiments.problems.traps import TRAPS
 from sktorch._core.ensemble import Ensemble
-from sktorch._search import swaps
+from sktorch._search import sparsity, swaps, waves
 from sktorch._search.ascent import Ascent, Objective, offsets
 
 seeded = settings(max_examples=15, deadline=None, derandomize=True)
@@ -120,4 +122,64 @@ def test_a_tail_that_doubt_would_cut_short_is_learned(seed):
     problem = nist("Rat43")
     sampler = sktorch.Sampler(problem.prior, problem.likelihood, emulator=True, seed=seed)
     result = quietly(sampler, tolerance=0.25)
+    assert result.converged and is_right(problem.bias(result.samples))
+
+
+def nudged(problem, frame, forward, points):
+    values, log_prior = problem.space.locate(points, frame)
+    fits, noise = problem.score(values, forward(values))
+    return Ensemble(points, values, log_prior, fits, forward(values), noise)
+
+
+def found_pattern(forward, dim, n_outputs, rng):
+    likelihood = sktorch.Likelihood(forward, np.zeros(n_outputs), noise_std=1)
+    problem, frame = parts([stats.norm()] * dim, likelihood)
+    around = 1e-6 * offsets(problem, np.zeros(dim, bool))
+    groups = [nudged(problem, frame, forward, x + around) for x in rng.standard_normal((3, dim))]
+    return problem, frame, sparsity.pattern(problem, groups)
+
+
+@seeded
+@given(st.integers(0, 10**6), st.floats(0.05, 1))
+def test_parameters_that_share_calls_get_the_slopes_that_each_would_alone(seed, density):
+    rng = np.random.default_rng(seed)
+    matrix = rng.uniform(0.5, 1, (9, 14)) * (rng.random((9, 14)) < density)
+
+    def forward(x):
+        return np.sum(np.sin(x)[..., None] * matrix, axis=-2)
+
+    problem, frame, changes = found_pattern(forward, 9, 14, rng)
+    point = rng.standard_normal(9)
+    trials = point + 1e-7 * offsets(problem, np.zeros(9, bool), changes)
+    found = sparsity.slopes(nudged(problem, frame, forward, trials), changes)
+    np.testing.assert_allclose(found, np.cos(point)[:, None] * matrix, atol=1e-6)
+
+
+def test_the_groups_of_a_hierarchy_share_one_call_and_narrow_peaks_do_not():
+    def hierarchy(x):
+        return x[..., :1] + np.exp(x[..., 1:2]) * x[..., 2:]
+
+    def peaks(x):
+        return np.exp(-(((np.linspace(-4, 4, 400) - x[..., None]) / 0.01) ** 2)).sum(axis=-2)
+
+    for forward, dim, n_outputs, calls in (hierarchy, 22, 20, 4), (peaks, 3, 400, 4):
+        problem, _, changes = found_pattern(forward, dim, n_outputs, np.random.default_rng(0))
+        assert len(offsets(problem, np.zeros(dim, bool), changes)) == calls
+
+
+@pytest.mark.parametrize(
+    ("hits", "gain", "goes_on"), [(1, 0.1, True), (2, 0.1, False), (2, 20, True)]
+)
+def test_a_slow_ascent_ends_once_two_others_have_met_far_above_it(hits, gain, goes_on):
+    best = replace(Ascent.starting(np.zeros(2), np.eye(2)), log_density=0.0, hits=hits).ended()
+    slow = Ascent.starting(np.full(2, 9.0), np.eye(2))
+    slow = replace(slow, log_density=-100.0, rounds=6, records=list(gain * np.arange(-5, 1) - 100))
+    assert bool(len(waves.pruned([best, slow])[1].trials)) == goes_on
+
+
+@pytest.mark.skipif(not (SHARED / "petab").exists(), reason="needs a third party's model")
+def test_precise_data_under_priors_of_many_decades_are_reached_by_ascents():
+    problem = petab_model("bruno", SHARED / "petab" / "models")
+    sampler = sktorch.Sampler(problem.prior, problem.likelihood, emulator=True, seed=0)
+    result = quietly(sampler, tolerance=0.25, max_calls=2500)
     assert result.converged and is_right(problem.bias(result.samples))

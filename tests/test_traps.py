@@ -133,3 +133,12 @@ def test_a_low_hill_is_among_the_hilltops():
     np.testing.assert_allclose(
         points[local_maxima(points, heights, 2)], [[-0.5] * 2, [0.6] * 2], atol=0.05
     )
+
+
+@pytest.mark.parametrize(("name", "seed"), [("groups", 2), ("hierarchy", 1)])
+def test_a_hierarchy_keeps_its_plateau_toward_zero_spread(name, seed):
+    """In the first, 3% of the mass there holds over half of the spread's variance."""
+    problem = TRAPS[name](seed)
+    sampler = sktorch.Sampler(problem.prior, problem.likelihood, emulator=True, seed=seed)
+    result = quietly(sampler, tolerance=0.25)
+    assert result.converged and is_right(problem.bias(result.samples))

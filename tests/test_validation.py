@@ -158,3 +158,14 @@ def test_a_few_huge_weights_are_poor_and_a_heavy_tail_of_tiny_errors_is_not():
 def test_a_chain_is_given_up_if_it_hardly_moves(steps, acceptance, stuck, is_failing):
     chain = Chain(np.where(np.arange(100) < stuck, 0, steps), steps=steps)
     assert exact.is_failing(ExactChain(None, chain, acceptance=acceptance)) == is_failing
+
+
+@pytest.mark.parametrize(
+    ("error", "fall", "n", "is_slow"),
+    [(1e5, 1, 3, False), (1e5, 1, 4, True), (1e5, 3, 4, False), (50, 1, 6, False), (50, 1, 16, True)],
+    ids=["too soon", "stuck", "gaining", "nearly there", "never there"],
+)
+def test_the_rounds_that_learning_needs_follow_from_its_pace(error, fall, n, is_slow):
+    history = [Validation(k, spread(error), n_calls=40 * k, misfit=fall**-k) for k in range(n)]
+    calls, rounds = validation.cost_to_settle(history)
+    assert (rounds > 20) == is_slow and calls == pytest.approx(40 * rounds)

@@ -19,7 +19,7 @@ from sktorch._emulation.likelihoods import EmulatedLikelihood
 from sktorch._types import Array, Rng
 
 _COUNTED = 0.1  # of the typical variance, so that the population gains on its last calls
-_NEGLIGIBLE = 1e-4  # of the noise's variance
+_NEGLIGIBLE = 1e-8  # of the noise's variance
 _REMOTE = 100  # times the typical variance
 _HARMLESS = 5.0  # nats
 _PENALTY = 3.0  # nats for each multiple of that error: a learner seldom errs by more

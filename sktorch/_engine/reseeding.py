@@ -74,7 +74,7 @@ def search_for_emulator(setup: Setup, needed: NeedsSearch, spread: Array) -> Sea
         np.unique(np.vstack(starts), axis=0),
         spread,
         setup.first_batch_size,
-        emulation.particles if emulation.beta == 1 else None,
+        emulation.particles if emulation.beta == 1 or np.isfinite(emulation.bias_bound) else None,
     )
 
 

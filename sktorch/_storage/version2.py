@@ -23,7 +23,7 @@ def _search(items: Plain) -> Search[Any]:
 
 RECORDS: dict[str, Callable[[Plain], Any]] = {
     **version3.RECORDS,
-    **dict.fromkeys(["Ascent", "Dynamics", "LogLikelihood", "Residuals"], version3.as_is),
+    **dict.fromkeys(["Ascent", "Dynamics", "LogLikelihood"], version3.as_is),
     "FirstDraws": version3.learning,
     "Search": _search,
 }

@@ -129,7 +129,7 @@ def learning(items: Plain) -> e.Learning:
 
 RECORDS: dict[str, Callable[[Plain], Any]] = {
     **schema.RECORDS,
-    **dict.fromkeys(["Claim", "Doubt", "Edge", "Fit", "Regression"], as_is),
+    **dict.fromkeys(["Claim", "Doubt", "Edge", "Fit", "Regression", "Residuals"], as_is),
     **dict.fromkeys(["Learning", "Freezing", "Sampling"], learning),
     "Approximate": _approximate,
     "Concluded": lambda i: e.Answered(

@@ -187,12 +187,14 @@ class GaussianProcess:
         self.learned = learned
         self.device = resolve_device(device)
         self.lengths, self.slopes = np.split(np.exp(learned["logs"][:-3]), 2)
-        near = learned["inputs"] / self.lengths
-        ones = np.ones(len(near))
-        # With these further columns, one product gives each factor of the kernel.
-        self._near = np.column_stack([near, ones])
-        self._far = np.column_stack([-14 * near, 7 * np.sum(near**2, axis=1), 7 * ones])
-        self._along = np.column_stack([learned["inputs"] * self.slopes, ones])
+        with torch_settings(grad=False):
+            near, along = _scaled(self._tensor(learned["logs"]), self._tensor(learned["inputs"]))
+            ones = torch.ones_like(near[:, :1])
+            lengths = near.square().sum(1, keepdim=True)
+            # With these further columns, one product gives each factor of the kernel.
+            self._near = fetched(torch.cat([near, ones], 1), keep=True)
+            self._far = fetched(torch.cat([-14 * near, 7 * lengths, 7 * ones], 1), keep=True)
+            self._along = fetched(torch.cat([along, ones], 1), keep=True)
         self._latest: tuple[Array | None, list[Array]] = None, []
 
     def _tensor(self, array: Array) -> Tensor:
