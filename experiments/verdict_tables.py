@@ -43,7 +43,14 @@ def _is_apart(row: Row) -> bool:
 
 
 def trust_table(found: list[Row]) -> Table:
-    yield ["Problem", "Method", "Runs", *map(str.capitalize, VERDICTS), "Calls", "Wrong, of converged"]
+    yield [
+        "Problem",
+        "Method",
+        "Runs",
+        *map(str.capitalize, VERDICTS),
+        "Calls",
+        "Wrong, of converged",
+    ]
     for problem in TRUSTED:
         for method in OURS:
             if group := rows.select(found, problem=problem, method=method):

@@ -22,8 +22,8 @@ methods = pytest.mark.parametrize("emulator", [False, True], ids=["default", "em
 def test_a_failed_check_on_the_draws_keeps_the_run_going(emulator, monkeypatch):
     checked, limit = checks.checked, 40
 
-    def drifting_at_first(chain, *arguments):
-        chain = checked(chain, *arguments)
+    def drifting_at_first(chain, *arguments, **options):
+        chain = checked(chain, *arguments, **options)
         seen.append(chain.steps)
         return replace(chain, failed_checks=["drifting"]) if chain.steps < limit else chain
 

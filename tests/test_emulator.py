@@ -14,6 +14,7 @@ from known import (
     Weighted,
     assert_evidence,
     assert_identical,
+    assert_moments,
     assert_posterior,
     quietly,
     solve,
@@ -245,12 +246,19 @@ def test_gaussian_process_has_the_jacobian_of_its_pull_backs_and_knows_where_it_
 
 
 def test_the_gaussian_process_takes_over_from_the_linear_learner():
-    problem = Linear(dim=130, n_data=4)
-    result = quietly(problem.sampler(emulator=SMALL, n_particles=None), n_effective=200)
+    def forward(x):
+        return Curved.forward(np.c_[np.exp(x[:, 0] / 2), x[:, 1]])
+
+    likelihood = sktorch.Likelihood(forward, Curved.data, noise_std=0.1, vectorize=True)
+    result = solve([stats.norm()] * 70, likelihood, 200, emulator=SMALL)
     learners = [row["learner"] for row in result.history if "learner" in row]
     assert (learners[0], learners[-1]) == ("linear", "gaussian process")
-    assert stages(result) == {"prior", "learn", "exact"}
-    assert_posterior(result, problem)
+    assert stages(result) == {"prior", "learn", "exact"} and result.converged
+    draws = np.random.default_rng(0).standard_normal((10**6, 2))
+    truth = Weighted(draws, stats.norm.logpdf(Curved.data, forward(draws), 0.1).sum(axis=1))
+    n = result.ess.min()
+    assert_moments(result.samples[:, :2], truth.mean, truth.var, n, truth.kurtosis)
+    assert_moments(result.samples[:, 2:], 0, 1, n)
 
 
 def test_resuming_at_every_round_by_ask_and_tell_changes_nothing(tmp_path):

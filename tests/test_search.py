@@ -118,7 +118,7 @@ def test_labellings_get_the_weights_that_unlike_priors_give_them():
 
 
 @pytest.mark.parametrize("seed", [1, 3])
-def test_a_tail_that_doubt_would_cut_short_is_learned(seed):
+def test_a_tail_that_the_emulators_error_would_cut_short_is_learned(seed):
     problem = nist("Rat43")
     sampler = sktorch.Sampler(problem.prior, problem.likelihood, emulator=True, seed=seed)
     result = quietly(sampler, tolerance=0.25)

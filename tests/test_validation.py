@@ -162,7 +162,13 @@ def test_a_chain_is_given_up_if_it_hardly_moves(steps, acceptance, stuck, is_fai
 
 @pytest.mark.parametrize(
     ("error", "fall", "n", "is_slow"),
-    [(1e5, 1, 3, False), (1e5, 1, 4, True), (1e5, 3, 4, False), (50, 1, 6, False), (50, 1, 16, True)],
+    [
+        (1e5, 1, 3, False),
+        (1e5, 1, 4, True),
+        (1e5, 3, 4, False),
+        (50, 1, 6, False),
+        (50, 1, 16, True),
+    ],
     ids=["too soon", "stuck", "gaining", "nearly there", "never there"],
 )
 def test_the_rounds_that_learning_needs_follow_from_its_pace(error, fall, n, is_slow):

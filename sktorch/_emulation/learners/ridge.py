@@ -86,6 +86,7 @@ class Kernels:
         self.capacity = int(most)
         self._points: list[Array] = []
         self._blocks: list[Array] = []
+        self._ridge: Ridge | None = None
 
     def hold(self, points: list[Array]) -> None:
         """Make them those between these batches."""
@@ -116,6 +117,15 @@ class Kernels:
             matrix[end - size : end, :end] = rows = np.tensordot(weights, block, 1)
             matrix[:end, end - size : end] = rows.T
         return matrix
+
+    def ridge(self, weights: Array, trust: Array) -> "Ridge":
+        """For the kernel with these ``weights``. The last is kept, as forecasts often need it."""
+        matrix = self.summed(weights)
+        last = self._ridge
+        if last and np.array_equal(last.trust, trust) and np.array_equal(last.matrix, matrix):
+            return last
+        self._ridge = Ridge(matrix, trust, self.device)
+        return self._ridge
 
     def traces(self, matrix: Array) -> Array:
         """Of each kernel's product with a symmetric ``matrix``."""
@@ -223,7 +233,7 @@ def tuned(
     sizes = kernels.traces((np.eye(n) - 1 / n) / n) + 1e-300
     weights = 1 / sizes if weights is None else weights
     variances = np.mean((targets * trust[:, None]) ** 2, axis=0)
-    ridge = Ridge(kernels.summed(weights), trust, kernels.device)
+    ridge = kernels.ridge(weights, trust)
     for _ in range(steps):
         fitted, expected = ridge.gradient_terms(targets, variances / (1 + variances) + 1e-300)
         shares = weights * sizes * kernels.traces(fitted) / (kernels.traces(expected) + 1e-300)
@@ -231,5 +241,5 @@ def tuned(
         if np.array_equal(stepped, weights):  # as with a single kernel
             break
         weights = stepped
-        ridge = Ridge(kernels.summed(weights), trust, kernels.device)
+        ridge = kernels.ridge(weights, trust)
     return weights, ridge

@@ -12,7 +12,7 @@ from sktorch._emulation.calls import EXACT, TEST, Evaluations, Requests
 from sktorch._emulation.errors import FreshErrors
 from sktorch._emulation.fit import LinearFit
 from sktorch._emulation.learners import linear
-from sktorch._emulation.learners.ridge import Ridge, product
+from sktorch._emulation.learners.ridge import product
 from sktorch._emulation.phases import Emulation, Sampling
 from sktorch._emulation.samplers.matheron import Conditioned, LinearPosterior
 from sktorch._emulation.samplers.protocol import SAMPLES, Draws, Regression
@@ -213,9 +213,7 @@ class ConditioningSampler:
         weights = self.fit.kernel_weights
         kernels.hold([one.calls.points for one in log])
         trust = linear.whitened(self.setup.problem, log, self.fit.noise)[2]
-        ridge = Ridge(
-            kernels.summed(weights), np.where(usable, trust, 1e-4 * trust), kernels.device
-        )
+        ridge = kernels.ridge(weights, np.where(usable, trust, 1e-4 * trust))
         seeds = np.concatenate([one.requests.seeds for one in log]).tolist()
         rows = {seed: row for row, seed in enumerate(seeds) if seed >= 0 and usable[row]}
         late = np.arange(len(seeds) // 2, len(seeds))
