@@ -16,7 +16,9 @@ OURS = ("default", "emulator", "tolerance")
 REAL = ("hymod", "hymod-plain", "boehm")
 COSTLY = ("hd164922", "reaction", "heat", "funnel")
 TRUSTED = (*TRAPS, *COSTLY)
-_SEEDS = {"field": 4, "hd164922": 3, "funnel": 1, "reaction": 1, "heat": 1}  # the others have 7
+#: For ``trust``, more for the hierarchies and fewer for the costly problems. The others have 30.
+_SEEDS = {"hierarchy": 130, "groups": 80, "twins": 15, "decades": 15, "line": 15, "step": 10}
+_SEEDS |= {"period": 3, "field": 3, "hd164922": 3, "funnel": 3, "reaction": 1, "heat": 1}
 PEERS = ("pocomc", "emcee", "nautilus", "es-mda")
 
 
@@ -30,8 +32,10 @@ def trust_cases(problems: Iterable[str], methods: Iterable[str], seeds: int | No
     """The traps get new data for each seed. A run that passes its limit counts as unsure."""
     return [
         Case(problem, method, seed, max_calls=300_000, data_seed=seed if problem in TRAPS else None)
-        for seed, problem, method in product(range(seeds or 7), problems, methods)
-        if seeds or seed < _SEEDS.get(problem, 7)
+        for seed, problem, method in product(
+            range(seeds or max(_SEEDS.values())), problems, methods
+        )
+        if seeds or seed < _SEEDS.get(problem, 30)
     ]
 
 

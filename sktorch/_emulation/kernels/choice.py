@@ -27,25 +27,24 @@ def equilibrated(
         jumps = fit_mixture(points[None]) if clusters[1:] else fit_patches(points)
         jumps = jumps.joined(modes.flattened(), 0.5)
     dynamics = replace(dynamics, jumps=jumps, separated=len(clusters) > 1)
-    dynamics = _with_metric(target, points, beta, dynamics, rng, max(clusters, key=len))
+    if dynamics.kind == "lifted":
+        dynamics = replace(dynamics, lift=target.lift(points, beta, rng))
+    else:
+        dynamics = _with_mass(target, points, clusters, beta, dynamics, rng)
     return kernel.tune(target, points, beta, dynamics, trajectories, rng)
 
 
-def _with_metric(
+def _with_mass(
     target: EmulatedPosterior,
     points: Array,
+    clusters: list[Array],
     beta: float,
     dynamics: Dynamics,
     rng: Rng,
-    cluster: Array | None = None,
 ) -> Dynamics:
-    """Fitted to the ``points``. Plain trajectories need only cross their largest ``cluster``."""
-    if dynamics.kind == "lifted":
-        return replace(dynamics, lift=target.lift(points, beta, rng))
+    """With the plain kind's mass matrix and length fitted to the ``points`` (n, d)."""
     factor = target.mass_factor(points, beta, rng)
-    width = _width(
-        max(find_clusters(points[None]), key=len) if cluster is None else cluster, factor
-    )
+    width = _width(max(clusters, key=len), factor)  # trajectories need not cross between modes
     width = width if beta == 1 else min(width, 5 * dynamics.step_size)  # on the way, hurry
     return replace(dynamics, factor=factor, width=width)
 
@@ -84,6 +83,6 @@ def settled(
         return points, dynamics
     dynamics = dynamics.switched()
     if dynamics.kind == "plain":
-        dynamics = _with_metric(target, points, 1.0, dynamics, rng)
+        dynamics = _with_mass(target, points, find_clusters(points[None]), 1.0, dynamics, rng)
     points, dynamics = kernel.tune(target, points, 1.0, dynamics, 1 if hurry else 2, rng)
     return points, dynamics.switched() if dynamics.others_pace(gradient) > 1 else dynamics

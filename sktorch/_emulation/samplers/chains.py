@@ -36,7 +36,7 @@ _OTHERS_SHARE = 1 / 3  # of the time, for the kind of trajectory that was not ch
 _JUMPING = 0.4  # jumps by the flow, for each gradient of a trajectory
 _MOST_JUMPS = 10
 _USEFUL = 0.3  # the share of the chains that those must move in a step
-_MOST_PATIENT = 4
+_MOST_PATIENT = 4  # times the usual length of a trajectory, where they do not
 _BURN_IN = 0.2
 _PATIENCE = 1024  # steps
 
@@ -97,6 +97,16 @@ def _weights(phase: Sampling, points: Array) -> Array:
     return np.exp(-phase.umbrella.log_tilt(points)) if phase.umbrella else np.ones(len(points))
 
 
+def uncalled_draws(phase: Sampling) -> tuple[Array, Array]:
+    """The same, without those at which the exact stage has called the model."""
+    points, weights = all_draws(phase)
+    called = np.concatenate([[], *(made.calls.points[:, 0] for made in phase.made)])
+    is_left = ~np.isin(points[:, 0], called)
+    # The heavier draws were the likelier to be taken, so each that is left stands for more.
+    taken = min(np.sum(~is_left) / weights.sum(), 0.9)
+    return points[is_left], (weights * (1 - taken) / (1 - taken * weights))[is_left]
+
+
 def shortfall(phase: Sampling) -> Array:
     """What the draws' correlation adds to the variance of a mean, (d,). Without chains, nothing."""
     if phase.chains is None:
@@ -133,33 +143,18 @@ def have_strayed(target: EmulatedPosterior, phase: Sampling) -> bool:
 def stretched(
     setup: Setup, target: EmulatedPosterior, phase: Sampling, goal: int, rng: Rng
 ) -> Sampling:
-    """After a few more steps, and the checks. The kernel and the flow are first tuned, if due."""
-    if phase.states is None:
-        phase = _under_umbrella(setup, phase, phase.emulation.population, rng)
-    is_due = is_due_for_tuning(phase)
-    if is_due and all_draws(phase)[1].mean() < _LIGHTEST:  # the population had lacked a tail
-        points, weights = all_draws(phase)
-        phase = _under_umbrella(setup, phase, points[systematic(np.log(weights), rng)], rng)
-    emulation = phase.emulation
+    """After a few more steps, and the checks."""
+    phase = _prepared(setup, target, phase, rng)
     target = replace(target, umbrella=phase.umbrella)
-    assert phase.states is not None
-    points = phase.states
+    emulation = phase.emulation
     tuned = emulation.dynamics
-    assert tuned is not None
-    if is_due:
-        # Where no jump reaches, a trajectory gains as the square of its length.
-        is_diffusing = phase.flow.get("acceptance", 1.0) < _USEFUL
-        tuned = replace(tuned, patience=_MOST_PATIENT if is_diffusing else 1)
-        points, tuned = settled(target, points, tuned, emulation.modes, rng)
-        phase = replace(phase, emulation=replace(emulation, dynamics=tuned))
-    if (is_due or not phase.flow) and _chains(phase).draws:
-        phase = _with_flow(setup, phase, rng)
+    points = phase.states
+    assert tuned is not None and points is not None
     chains = _chains(phase)
     flow = _flow(setup, phase)
     prior = _Prior(setup.problem.space, target.frame)
     value = target.log_density(points, 1.0)
-    is_useful = phase.flow.get("acceptance", 1.0) >= _USEFUL
-    times = int(np.clip(_JUMPING * tuned.cost(1), 2, _MOST_JUMPS)) if is_useful else 1
+    times = int(np.clip(_JUMPING * tuned.cost(1), 2, _MOST_JUMPS)) if _can_jump(phase) else 1
     jumped = 0.0
     for _ in range(_STRETCH):
         before = points
@@ -167,7 +162,7 @@ def stretched(
         if chains.steps > 2 * _STRETCH:
             dynamics = tuned.in_turn(target.likelihood.cost, _OTHERS_SHARE, rng)
         points, value, _ = kernel.trajectory(target, points, value, 1.0, dynamics, rng)
-        # The prior's own draws reach the neck of a funnel, and any plateau.
+        # The prior's own draws reach the neck of a funnel, where the data are weak.
         for proposal in dynamics.jumps, prior:
             points, value = kernel.jump(target, points, value, 1.0, proposal, rng)
         start = points
@@ -181,9 +176,33 @@ def stretched(
         chains = extended(chains, draw, np.any(points != before, axis=1), goal)
     weights = np.stack([_weights(phase, draw.points) for draw in chains.draws])
     chains = checks.checked(chains, setup.problem.space, emulation.modes, weights=weights)
-    if flow and is_useful:
+    if flow and _can_jump(phase):
         phase = replace(phase, flow=phase.flow | {"acceptance": jumped})
     return replace(phase, states=points, chains=chains)
+
+
+def _can_jump(phase: Sampling) -> bool:
+    """Whether the present flow's jumps are useful, or have not been tried."""
+    return bool(phase.flow.get("acceptance", 1.0) >= _USEFUL)
+
+
+def _prepared(setup: Setup, target: EmulatedPosterior, phase: Sampling, rng: Rng) -> Sampling:
+    """With the umbrella, the kernel and the flow each fitted, if it is new or due."""
+    if phase.states is None:
+        return _under_umbrella(setup, phase, phase.emulation.population, rng)
+    if not is_due_for_tuning(phase):
+        return phase if phase.flow else _with_flow(setup, phase, rng)
+    points, weights = all_draws(phase)
+    if weights.mean() < _LIGHTEST:  # the population had lacked a tail
+        phase = _under_umbrella(setup, phase, points[systematic(np.log(weights), rng)], rng)
+    emulation = phase.emulation
+    assert emulation.dynamics is not None and phase.states is not None
+    # Where no jump reaches, a trajectory gains as the square of its length.
+    dynamics = replace(emulation.dynamics, patience=1 if _can_jump(phase) else _MOST_PATIENT)
+    tilted = replace(target, umbrella=phase.umbrella)
+    states, dynamics = settled(tilted, phase.states, dynamics, emulation.modes, rng)
+    phase = replace(phase, emulation=replace(emulation, dynamics=dynamics), states=states)
+    return _with_flow(setup, phase, rng) if _chains(phase).draws else phase
 
 
 def _under_umbrella(setup: Setup, phase: Sampling, draws: Array, rng: Rng) -> Sampling:

@@ -148,22 +148,16 @@ class HamiltonianSampler:
 
     def independent(self, phase: Sampling, n: int, rng: Rng) -> tuple[Array, Requests]:
         """A stratified choice of the chains' draws that have not been called."""
-        points, weights = chains.all_draws(phase)
-        for made in phase.made:
-            is_left = ~np.isin(points[:, 0], made.calls.points[:, 0])
-            points = points[is_left]
-            weights = weights[is_left]
-        points = chains.stratified(points, weights, n, rng)
+        points = chains.stratified(*chains.uncalled_draws(phase), n, rng)
         return points, self._of(EXACT, points)
 
     def accepted(self, phase: Sampling, n_effective: int, rng: Rng) -> Draws:
         """A stratified choice of the chains' draws."""
         assert phase.chains is not None
-        wanted = chains.PER_CHAIN * int(checks.goal(phase.chains, n_effective))
+        ample = chains.PER_CHAIN * int(checks.goal(phase.chains, n_effective))
+        affordable = int(_OUTPUT_FLOATS / self.setup.problem.model.width)
         needed = int(1 / (1 / max(n_effective, 1) - chains.shortfall(phase).max())) + 1
-        wanted = max(
-            min(wanted, int(_OUTPUT_FLOATS / self.setup.problem.model.width)), needed, SAMPLES
-        )
+        wanted = max(min(ample, affordable), needed, SAMPLES)
         points = rng.permutation(chains.stratified(*chains.all_draws(phase), wanted, rng))
         n = len(points)
         ess = 1 / (1 / n + chains.shortfall(phase))
