@@ -136,6 +136,18 @@ def test_noise_that_no_table_can_follow_is_computed_and_the_posterior_is_right()
     assert_posterior(result, Weighted(draws, terms.sum(axis=1)))
 
 
+def test_a_level_that_is_negative_only_where_no_run_goes_is_no_error():
+    data = np.random.default_rng(0).normal(0.3, 1, 8)
+    likelihood = sktorch.Likelihood(lambda x: np.full(8, x[0]), data, noise_std=lambda x: x[1])
+    sampler = sktorch.Sampler(
+        [stats.norm(), stats.norm(1, 0.205)], likelihood, emulator=True, seed=0
+    )
+    draws = np.random.default_rng(1).normal([0, 1], [1, 0.205], (10**6, 2))
+    draws = draws[draws[:, 1] > 0]
+    terms = stats.norm.logpdf(data, draws[:, :1], draws[:, 1:])
+    assert_posterior(quietly(sampler, tolerance=0.25), Weighted(draws, terms.sum(axis=1)))
+
+
 def test_long_data_with_a_jitter_keep_few_samples_and_share_their_noise_levels():
     rng = np.random.default_rng(0)
     errors = rng.uniform(0.5, 2, 12_000)

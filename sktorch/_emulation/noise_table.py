@@ -47,7 +47,7 @@ def _nodes(structure: Structure, draws: Array) -> tuple[Array, Array]:
 
 
 class NoiseTable:
-    """An ``EmulatedLikelihood``, for a problem whose noise has a structure.
+    """An ``EmulatedLikelihood``, for Gaussian noise whose scales the outputs do not change.
 
     ``locate`` gives the natural values (n, d) of points, and their log prior (n,).
     """
@@ -57,9 +57,10 @@ class NoiseTable:
     def __init__(
         self, problem: Problem, targets: Residuals, locate: Callable[[Array], tuple[Array, Array]]
     ) -> None:
-        assert problem.noise_structure is not None
         self._noise = problem.noise
-        self._structure = structure = problem.noise_structure
+        # A covariance that is valid in only a small part of the prior shows no structure there.
+        structure = problem.noise_structure or Structure.dense(np.arange(problem.space.dim))
+        self._structure = structure
         self._peak = problem.log_jacobian - len(problem.columns) * np.log(2 * np.pi) / 2
         nodes, is_near = _nodes(structure, targets.draws)
         values, log_prior = locate(nodes)

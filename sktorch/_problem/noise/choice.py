@@ -20,7 +20,7 @@ from sktorch._problem.noise.protocol import NoiseModel, Observed
 from sktorch._types import Array
 
 if TYPE_CHECKING:
-    from sktorch._problem.noise.distribution import SetDistributions
+    from sktorch._problem.noise.sets import SetDistributions
 
 #: For each data set, the argument that describes its noise, and that argument's value.
 Choices = list[tuple[str, Any]]
@@ -98,7 +98,7 @@ def unknown(
     if "noise" not in arguments:
         blocks = [covariance(*choice, part) for choice, part in pairs]
         return Covariances(lambda x: linalg.block_diag(*(at(x) for at in blocks)), model, observed)
-    from sktorch._problem.noise import distribution
+    from sktorch._problem.noise.sets import SetDistributions  # it imports torch
 
     def alone(choice: tuple[str, Any], part: DataSet, own: slice) -> Any:
         """A Gaussian set's noise, checked as it would be without the others."""
@@ -109,7 +109,7 @@ def unknown(
 
     sets = zip(chosen, model.data.sets, model.data.slices, strict=True)
     noises = [(choice[1], alone(choice, part, own)) for choice, part, own in sets]
-    return distribution.SetDistributions(noises, model, data, censored)
+    return SetDistributions(noises, model, data, censored)
 
 
 def noise_model(

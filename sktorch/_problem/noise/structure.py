@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sktorch._errors import ArgumentError
 from sktorch._problem.noise.protocol import NoiseModel
 from sktorch._problem.space import Frame, Space
 from sktorch._types import Array
@@ -21,12 +22,33 @@ class Structure:
     masks: Array  #: (B, p)
     blocks: list[Array | slice]  #: the data of each
 
+    @staticmethod
+    def dense(coordinates: Array) -> "Structure":
+        """One block, which depends on all these ``coordinates`` (p,)."""
+        return Structure(coordinates, np.ones((1, len(coordinates)), bool), [slice(None)])
+
 
 def in_chunks(noise: NoiseModel, values: Array, outputs: Array) -> Iterator[tuple[Array, Array]]:
     """``noise.standardized`` for a few of the ``values`` (n, d) at a time, to save memory."""
     size = max(_FLOATS_AT_ONCE // outputs.size, 1)
     for start in range(0, len(values), size):
-        yield noise.standardized(values[start : start + size], outputs)
+        yield _standardized(noise, values[start : start + size], outputs)
+
+
+def _standardized(noise: NoiseModel, values: Array, outputs: Array) -> tuple[Array, Array]:
+    """With NaN where the user's function raises.
+
+    These values may lie further out than any run goes. If one goes there, the error is raised then.
+    """
+    try:
+        return noise.standardized(values, outputs)
+    except (ArgumentError, ArithmeticError, ValueError):
+        if len(values) == 1:
+            return NoiseModel.standardized(noise, values, outputs)
+    white, log_scales = zip(
+        *(_standardized(noise, row[None], outputs) for row in values), strict=True
+    )
+    return np.concatenate(white), np.concatenate(log_scales)
 
 
 @np.errstate(all="ignore")
@@ -43,7 +65,7 @@ def find_structure(noise: NoiseModel, space: Space, width: int) -> Structure | N
     depends = np.zeros((space.dim, len(observed.data)), bool)
     n_tried = 0
     for k in range(len(draws)):
-        white, log_scales = noise.standardized(values[[k]], outputs)
+        white, log_scales = _standardized(noise, values[[k]], outputs)
         if not np.isfinite(white).all():
             continue
         bend = np.abs(white[0, 0] - 2 * white[0, 1] + white[0, 2])
@@ -90,6 +112,6 @@ def _blocks(depends: Array) -> Structure:
     patterns = np.c_[depends[coordinates].T, np.ones(depends.shape[1], bool)]
     _, first, labels = np.unique(np.packbits(patterns, axis=1), True, True, axis=0)
     if not 1 < len(first) <= 2 * len(coordinates) + 2:
-        return Structure(coordinates, np.ones((1, len(coordinates)), bool), [slice(None)])
+        return Structure.dense(coordinates)
     blocks = [np.flatnonzero(labels.ravel() == label) for label in range(len(first))]
     return Structure(coordinates, patterns[first, :-1], list(blocks))
