@@ -30,7 +30,7 @@ benchmarks: .venv/ready
 	$(BIN)/pip install -q -c requirements.txt -e ".[peers]"
 	$(BIN)/python -m experiments reference --workers 2
 	$(BIN)/python -m experiments run --workers 2 --suite default flow emulator tolerance new-data \
-		evidence paper sizes growth
+		noise evidence paper sizes growth
 	$(BIN)/python -m experiments battery
 	$(BIN)/python -m experiments ablate
 	$(BIN)/python -m experiments trust --workers 2

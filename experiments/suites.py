@@ -19,6 +19,7 @@ TRUSTED = (*TRAPS, *COSTLY)
 #: For ``trust``, more for the hierarchies and fewer for the costly problems. The others have 30.
 _SEEDS = {"hierarchy": 130, "groups": 80, "twins": 15, "decades": 15, "line": 15, "step": 10}
 _SEEDS |= {"period": 3, "field": 3, "hd164922": 3, "funnel": 3, "reaction": 1, "heat": 1}
+NOISY = ("transit-100", "transit-10000", "transit-100000", "hymod", "hymod-normal", "hymod-memory")
 PEERS = ("pocomc", "emcee", "nautilus", "es-mda")
 
 
@@ -57,6 +58,7 @@ SUITES: dict[str, list[Case]] = {
         *cases(["crauste"], ["emulator"], 1, max_calls=5000),
     ],
     "tolerance": cases(EMULATED, ["tolerance"], 5),
+    "noise": cases(NOISY, ["tolerance"], 3),
     "rounds": cases([*EMULATED, "hymod", "lynx-hare"], ["emulator"], 1, n_particles=128),
     "pyvbmc": cases(["hymod", "lynx-hare"], ["pyvbmc"], 1),
     "flow": cases(["banana", "funnel"], ["default", "affine"], 2),

@@ -14,7 +14,7 @@ from experiments.methods.case import Case
 from experiments.problems import PAPER_PROBLEMS
 from experiments.published import published
 from experiments.rows import Row
-from experiments.suites import EMULATED, MAIN, OURS, PEERS
+from experiments.suites import EMULATED, MAIN, NOISY, OURS, PEERS
 from experiments.verdict_tables import Table, claims_table, trust_table
 
 _BIAS = ["b1²", "b2²", "Var. ratio"]
@@ -89,6 +89,15 @@ def _emulator(runs: list[Row]) -> Table:
 def _rounds(runs: list[Row]) -> Table:
     names = (*EMULATED, "hymod", "lynx-hare")
     return _runs({name: seeds_of(runs, name, "emulator", n_particles=128) for name in names})
+
+
+def _noise(runs: list[Row]) -> Table:
+    yield ["Problem", "Converged", "Calls", "Rounds", "Own time (s)", "Memory (MB)"]
+    for name in NOISY:
+        if group := seeds_of(runs, name, "tolerance"):
+            converged = f"{sum(bool(row.get('converged')) for row in group)}/{len(group)}"
+            own = (_short(typical(group, key)) for key in ("own_seconds", "memory_mb"))
+            yield [name, converged, *_cost(group), *own]
 
 
 def _loop(found: list[Row]) -> Table:
@@ -265,10 +274,8 @@ def _machinery(measured: list[Row]) -> Table:
 
 def write_all(results: Path, out: Path) -> None:
     runs = rows.read(results / "runs.jsonl")
-    tables = {
-        f.__name__[1:]: f(runs)
-        for f in (_real, _default, _emulator, _rounds, _evidence, _peers, _break_even, _growth)
-    }
+    makers = _real, _default, _emulator, _noise, _rounds, _evidence, _peers, _break_even, _growth
+    tables = {make.__name__[1:]: make(runs) for make in makers}
     tables |= {f"paper-{problem}": _paper(runs, problem) for problem in PAPER_PROBLEMS}
     trusted, varied = (rows.read(results / f"{name}.jsonl") for name in ("trust", "battery"))
     # The same seed on the same data is one run, whichever table it stands in.

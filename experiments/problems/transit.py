@@ -19,6 +19,7 @@ _PRIOR = {
 }
 _TRUTH = np.array([0.01, 0.9, 0.05, 0.01, 0.4, 1.001, 0.002, 4e-4])
 _DRAWS = 8000
+_CHECKED = 10_000  # data, beyond which a reference would take minutes
 
 
 def transit(n_data: int) -> Benchmark:
@@ -39,7 +40,7 @@ def transit(n_data: int) -> Benchmark:
 
     data = forward(_TRUTH[None])[0] + noise_std(_TRUTH[None])[0] * rng.standard_normal(n_data)
     problem = Benchmark(_PRIOR, forward, data, noise_std, {}, compared=np.asarray)
-    return replace(problem, reference=_reference(problem, rng))
+    return replace(problem, reference=_reference(problem, rng)) if n_data <= _CHECKED else problem
 
 
 def _reference(problem: Benchmark, rng: np.random.Generator) -> dict[str, Array]:
