@@ -260,7 +260,9 @@ def test_hundreds_of_parameters_have_the_exact_posterior(tmp_path, kind):
         pd.DataFrame(members, columns=names).to_csv(tmp_path / "prior.csv")
         mean, cov = members.mean(axis=0), np.cov(members.T)
     project.write_text(text)
-    assert command("run", project, "--max-calls", 400, "--tolerance", 0.25).exit_code in (0, 75)
+    # The worst of 289 variances needs many samples, for its error to be nearly normal.
+    goal = "--max-calls", 400, "--tolerance", 0.25, "--n-effective", 4000
+    assert command("run", project, *goal).exit_code in (0, 75)
     result, sums = sktorch.Result.load(tmp_path / "fit.db"), np.kron(np.eye(17), np.ones(17))
     gain = cov @ sums.T @ np.linalg.inv(sums @ cov @ sums.T + np.eye(17) / 4)
     mean = mean + gain @ (17 + 2 * np.sin(np.arange(17)) - sums @ mean)

@@ -49,6 +49,11 @@ class OneSided:
     def attribute(self, name: str, values: Array, predictions: Array) -> Array:
         return predictions[:, self.columns] if name == "mean" else self.levels(values)
 
+    def standardized(self, values: Array, predictions: Array) -> tuple[Array, Array]:
+        """All NaN, since a one-sided square is not Gaussian."""
+        white = np.full((len(values), len(predictions), len(self.data)), np.nan)
+        return white, white[:, 0]
+
     def replicates(self, values: Array, predictions: Array, rng: Rng) -> Array:
         std = self.levels(values)
         return predictions[:, self.columns] + std * rng.standard_normal(std.shape)
