@@ -267,9 +267,9 @@ def test_hundreds_of_parameters_have_the_exact_posterior(tmp_path, kind):
     gain = cov @ sums.T @ np.linalg.inv(sums @ cov @ sums.T + np.eye(17) / 4)
     mean = mean + gain @ (17 + 2 * np.sin(np.arange(17)) - sums @ mean)
     assert result.verdict != "not converged"
-    assert_moments(result.samples, mean, np.diag(cov - gain @ sums @ cov), len(result.samples))
-    fresh = (result.samples @ sums.T - 17 - 2 * np.sin(np.arange(17))) * 2
-    assert np.mean(fresh**2) == pytest.approx(1, abs=SIGMAS * (2 / fresh.size) ** 0.5)
+    cov, n = cov - gain @ sums @ cov, len(result.samples)
+    assert_moments(result.samples, mean, np.diag(cov), n)
+    assert_moments(result.samples @ sums.T, sums @ mean, np.diag(sums @ cov @ sums.T), n)
 
 
 def test_a_field_needs_a_group_and_as_many_points(tmp_path):
