@@ -35,7 +35,7 @@ def verdict(points, modes=None, stuck=0):
     steps, n, dim = points.shape
     heights = np.random.default_rng(1).standard_normal((steps, n))
     draws = [
-        SimpleNamespace(points=p, log_prior=-0.5 * np.sum(p**2, axis=1), log_likelihood=h)
+        SimpleNamespace(points=p, values=p, log_prior=-0.5 * np.sum(p**2, axis=1), log_likelihood=h)
         for p, h in zip(points, heights, strict=True)
     ]
     last_moved = np.where(np.arange(n) < stuck, 0, steps)
