@@ -31,7 +31,7 @@ _TUNING_POINTS = 512
 _TUNING_RANK = 24  # the scales are fitted to so many, in so many directions
 _COLD_STEPS = 40
 _WARM_STEPS = 12
-_FEW_POINTS = 160
+_FEW_POINTS = 20  # for each parameter
 _COLD_EVERY = 3  # fits
 _ROUNDING = 1e-13
 _SLOPE = -0.7  # of the kernel at zero, by the squared distance
@@ -133,8 +133,9 @@ def train(
         return sent(array, device)
 
     age = previous.get("age", 0) + 1 if previous else 0
-    # The more calls there are, the less one round changes the best scales.
-    warm_steps = int(np.clip(_WARM_STEPS * _FEW_POINTS / len(points), _WARM_STEPS / 3, _WARM_STEPS))
+    # The more calls there are for each scale, the less one round changes the best scales.
+    scarcity = _FEW_POINTS * max(dim, 8) / len(points)
+    warm_steps = int(_WARM_STEPS * np.clip(scarcity, 1 / 3, 1))
     inputs = (points - centre) / spread
     slacks = (1 / rows - 1) ** 2
     with torch_settings(grad=False):

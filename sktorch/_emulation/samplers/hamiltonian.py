@@ -73,19 +73,7 @@ class HamiltonianSampler:
         tests = spaced(population, n_tests)
         if n == n_tests:
             return self.labelled(tests, tests[:0], np.zeros(0))
-        beta = exploring_beta(population.shape[1])
-        soft = self.target
-        if soft.feasibility:
-            soft = replace(soft, feasibility=soft.feasibility.softened(beta))
-        count = self.dynamics.affordable(self.target.likelihood.cost)
-        hot = kernel.tune(soft, population, beta, self.dynamics, count, rng)[0]
-        log_ratios = self.target.log_density(hot, 1.0) - soft.log_density(hot, beta)
-        # Each of the two sets stands for half of the mass.
-        log_shares = np.r_[special.log_softmax(log_ratios), np.full(len(hot), -np.log(len(hot)))]
-        log_shares -= np.log(2)
-        points = np.vstack([hot, population])
-        errors = self.target.expected_error(points)
-        errors += 2 * special.entr(np.exp(soft.log_feasible(points)))
+        points, log_shares, errors = self._candidates(population, rng)
         squares = np.max((points - population.mean(axis=0)) ** 2 / population.var(axis=0), axis=1)
         # The first have the largest shares of the squared error in a mean.
         order = np.argsort(-2 * np.log(errors) - log_shares - np.log1p(squares))
@@ -93,6 +81,23 @@ class HamiltonianSampler:
         is_new = np.isin(np.arange(len(order)), distinct) & ~np.isin(points[order, 0], tests[:, 0])
         chosen = order[np.argsort(~is_new, kind="stable")][: n - n_tests]
         return self.labelled(tests, points[chosen], log_shares[chosen])
+
+    def _candidates(self, population: Array, rng: Rng) -> tuple[Array, Array, Array]:
+        """The population and a hotter copy, (2n, d), with each one's log mass and its error."""
+        beta = exploring_beta(population.shape[1])
+        soft = self.target
+        if soft.feasibility:
+            soft = replace(soft, feasibility=soft.feasibility.softened(beta))
+        count = self.dynamics.affordable(self.target.likelihood.cost)
+        hot = kernel.tune(soft, population, beta, self.dynamics, count, rng)[0]
+        points = np.vstack([hot, population])
+        log_ratios = self.target.log_density(points, 1.0) - soft.log_density(points, beta)
+        log_ratios -= special.logsumexp(log_ratios[: len(hot)]) - np.log(len(hot))
+        # Together they are draws of the mixture p + q, so each has the weight p / (p + q).
+        log_shares = special.log_expit(log_ratios) - np.log(len(hot))
+        errors = self.target.expected_error(points)
+        errors += 2 * special.entr(np.exp(soft.log_feasible(points)))
+        return points, log_shares, errors
 
     def labelled(self, tests: Array, others: Array, log_shares: Array) -> tuple[Array, Requests]:
         """One batch of ``tests`` and of points to explore, with the masses that those stand for."""
