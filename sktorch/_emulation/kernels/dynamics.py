@@ -12,7 +12,7 @@ from sktorch._heartbeat import heartbeat
 from sktorch._numerics.mixture import Mixture
 from sktorch._types import Array, Rng
 
-_MOST_STEPS = {"plain": 24, "lifted": 4}
+_MOST_STEPS = {"plain": 48, "lifted": 4}
 # A plain step that suits most points strands those in a neck, so it must err on the small side.
 _TARGET_ACCEPTANCE = {"plain": 0.8, "lifted": 0.65}
 SLOW = 0.25  # a pace, beside that of the better kind, which is seldom worth its time

@@ -36,7 +36,7 @@ _OTHERS_SHARE = 1 / 3  # of the time, for the kind of trajectory that was not ch
 _JUMPING = 0.4  # jumps by the flow, for each gradient of a trajectory
 _MOST_JUMPS = 10
 _USEFUL = 0.3  # the share of the chains that those must move in a step
-_MOST_PATIENT = 4  # times the usual length of a trajectory, where they do not
+_MOST_PATIENT = 2  # times the usual length of a trajectory, where they do not
 _BURN_IN = 0.2
 _PATIENCE = 1024  # steps
 
