@@ -16,6 +16,7 @@ from sktorch._parts.flow.preconditioner import FlowPreconditioner
 from sktorch._parts.kernels import PCNKernel, TPCNKernel
 from sktorch._parts.movers import EKIMover, SystematicResampler
 from sktorch._parts.protocols import Kernel, Move, Mover, Preconditioner, Transform, Transition
+from sktorch._problem.discrepancy import Discrepancy
 from sktorch._problem.fields import GaussianField
 from sktorch._problem.prior import Prior
 from sktorch._programs.command import CommandModel
@@ -37,6 +38,7 @@ __all__ = [
     "CheckpointError",
     "CommandModel",
     "ConvergenceWarning",
+    "Discrepancy",
     "EKIMover",
     "Emulator",
     "FlowPreconditioner",

@@ -52,7 +52,15 @@ def _by_name(space: Space, table: Any, what: str, strict: bool) -> Array:
     return points
 
 
-def read_start(space: Space, start: Any) -> Array:
+def _padded(problem: Problem, points: Array) -> Array:
+    """With NaN for the scales of any discrepancy."""
+    return np.pad(
+        points, [(0, 0), (0, len(problem.space.names) - problem.prior.dim)], constant_values=np.nan
+    )
+
+
+def read_start(problem: Problem, start: Any) -> Array:
+    space = problem.prior._space
     listed = isinstance(start, list | tuple) and start and isinstance(start[0], Mapping)
     points = np.vstack(
         [_by_name(space, one, "start", True) for one in (start if listed else [start])]
@@ -68,7 +76,7 @@ def read_start(space: Space, start: Any) -> Array:
         )
     if not len(points):
         raise ArgumentError("start holds no point.")
-    return np.where(low < high, points.clip(low, high), low)
+    return _padded(problem, np.where(low < high, points.clip(low, high), low))
 
 
 def _is_source(item: Any) -> bool:
@@ -77,7 +85,8 @@ def _is_source(item: Any) -> bool:
 
 def read_reuse(problem: Problem, reuse: Any) -> list[Calls]:
     several = isinstance(reuse, list | tuple) and all(map(_is_source, reuse))
-    return [_source(problem, item) for item in (reuse if several else [reuse])]
+    sources = [_source(problem, item) for item in (reuse if several else [reuse])]
+    return [Calls(_padded(problem, one.values), one.outputs) for one in sources]
 
 
 def _source(problem: Problem, source: Any) -> Calls:
@@ -90,7 +99,10 @@ def _source(problem: Problem, source: Any) -> Calls:
             "reuse must be a checkpoint's path, a Result, a pair (points, outputs), or a list of "
             f"those; got {type(source).__name__}."
         )
-    values, model = _by_name(problem.space, source[0], "The points in reuse", False), problem.model
+    values, model = (
+        _by_name(problem.prior._space, source[0], "The points in reuse", False),
+        problem.model,
+    )
     try:
         rows = model.without_derived().told_rows(source[1], len(values))
     except ModelOutputError as error:
@@ -117,4 +129,4 @@ def _from_result(problem: Problem, result: Result) -> Calls:
     distinct = np.sort(np.unique(values, axis=0, return_index=True)[1])
     outputs = np.concatenate([batch.outputs[:, :size] for batch in batches])[distinct]
     table = dict(zip(result.names, values[distinct].T, strict=True))
-    return Calls(_by_name(problem.space, table, "The run in reuse", False), outputs)
+    return Calls(_by_name(problem.prior._space, table, "The run in reuse", False), outputs)

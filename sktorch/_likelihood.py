@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from sktorch._numerics.settings import own_arithmetic
 from sktorch._problem.arrays import as_floats
 from sktorch._problem.captions import Captions
 from sktorch._problem.data import DataLayout, DataSet, read_data
+from sktorch._problem.discrepancy import Stated, read_discrepancy
 from sktorch._problem.noise import choice as noise_choice
 from sktorch._problem.noise.censoring import read_sides
 from sktorch._problem.prior import Prior
@@ -46,6 +48,8 @@ class Likelihood(Specification):
             With named data sets, each of the three may be a dict by name.
         censored: In the data's shape: -1 where the true measurement is below the datum, as under a
             detection limit, 1 where it is above, and otherwise 0. A dict, for named data sets.
+        discrepancy: Allow for the model's own error, on top of the noise: True, a
+            :class:`Discrepancy`, or a dict of those for named data sets.
         vectorize: Call ``forward`` on ``(n, d)`` arrays, for ``n`` outputs at once.
         named: Call ``forward`` with a dict by parameter name.
         on_error: ``"raise"`` stops at a call that raises, times out or keeps killing its worker.
@@ -65,6 +69,7 @@ class Likelihood(Specification):
         noise_cov: Any = None,
         noise: Callable[[Any, Any], Any] | None = None,
         censored: Any = None,
+        discrepancy: Any = None,
         vectorize: bool = False,
         named: bool = False,
         on_error: str = "raise",
@@ -80,11 +85,30 @@ class Likelihood(Specification):
         )
         self._known_noise = noise_choice.known(self._layout, self._noise, observed)
         self._censored = read_sides(self._layout, censored, self._noise, observed)
-        if self._censored is not None:
+        if found := read_discrepancy(discrepancy, self._layout, values.ravel()):
+            self._allow_for(found)
+        elif self._censored is not None:
             self._known_noise = None  # it has been checked, but the likelihood is not Gaussian
         if not observed.all():
             message = f"{np.sum(~observed)} of {observed.size} data are missing, and are left out."
             warnings.warn(message, SktorchWarning, stacklevel=3)
+
+    def _allow_for(self, discrepancy: Stated) -> None:
+        """Its processes take over any correlation of the noise, which is left with its levels."""
+        assert self._data is not None
+        observed = ~np.isnan(self._data)
+        self._noise, correlations = noise_choice.apart_from_correlations(
+            self._layout, self._noise, observed
+        )
+        if self._built_noise is None:
+            self._known_noise = noise_choice.known(self._layout, self._noise, observed)
+        processes = list(discrepancy.processes)
+        for k, (correlation, own) in enumerate(zip(correlations, self._layout.slices, strict=True)):
+            if correlation is not None:
+                columns = processes[k].columns[observed.ravel()[processes[k].columns]] - own.start
+                among = correlation[np.ix_(columns, columns)]
+                processes[k] = replace(processes[k], noise_correlation=among)
+        self._discrepancy = replace(discrepancy, processes=processes)
 
     @classmethod
     def from_log_likelihood(
@@ -123,6 +147,7 @@ class Likelihood(Specification):
         """Call the model, in this process, at ``points`` ``(n, d)`` in natural units.
 
         Returns the log-likelihood of each, ``(n,)``, with ``-inf`` where the model fails.
+        An unknown discrepancy is averaged over 1,024 draws of its prior: roughly, for long data.
         """
         problem, values = Problem(prior, self), np.atleast_2d(as_floats(points, "points"))
         if values.ndim != 2 or values.shape[1] != problem.prior.dim:
@@ -130,7 +155,7 @@ class Likelihood(Specification):
                 f"points must have shape (n, {problem.prior.dim}), got {values.shape}."
             )
         problem.noise.check(values)
-        return problem.score(values, evaluate(problem.model, self, values))[0]
+        return problem.log_likelihood(values, evaluate(problem.model, self, values))
 
 
 def _derived_shapes(derived: Any) -> dict[str, list[int]]:

@@ -23,6 +23,7 @@ from sktorch._engine import interim, rounds, screening, stages, verdict
 from sktorch._errors import ChangedModelError, ChangedProblemError
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._parts.devices import is_device_fault
+from sktorch._problem.problem import Problem
 from sktorch._storage.checkpoint import Checkpoint, Saved
 from sktorch._storage.locks import locked
 from sktorch._storage.signature import check_signature, sign
@@ -51,6 +52,9 @@ class Run:
             self._begin(seed, reused())
 
     def _resume(self, saved: Saved, seed: int | None, path: Path) -> None:
+        problem = self.setup.problem
+        if problem.as_released and not saved.description.groups:  # only format 4 stores those
+            self.setup.problem = Problem(problem.prior, problem.as_released())
         check_signature(self.setup, saved.signature, path)
         if seed not in (None, saved.state.entropy):
             raise ChangedProblemError(
@@ -113,6 +117,7 @@ class Run:
     def _set(self, state: State, outcome: Outcome | None = None) -> None:
         if state.pending is not None and outcome is None:
             outcome = Outcome.waiting(state.pending.inside.sum(), self.setup.problem.model.width)
+        self.setup.follow(state.widening)
         self._work = state, outcome  # one assignment, so that no interrupt can part the two
 
     @own_arithmetic

@@ -100,7 +100,7 @@ class Sampler:
         problem = Problem(prior, likelihood)
         if start is not None and kernel is None:
             raise ArgumentError("start needs a kernel: drop kernel=None.")
-        start = None if start is None else read_start(problem.space, start)
+        start = None if start is None else read_start(problem, start)
         setup = make_setup(
             problem, preconditioner, mover, kernel, emulator, ess_target, n_particles, search, start
         )
@@ -284,7 +284,7 @@ class Sampler:
             if not self._run.advance():
                 raise ArgumentError("The run is done. Call result(), or raise n_effective.")
         self._asked = True
-        return self._run.values[~self._run.outcome.finished]
+        return self._run.setup.problem.model.own(self._run.values[~self._run.outcome.finished])
 
     def tell(self, outputs: Any) -> None:
         """Give the model's output at each point of :meth:`ask`, in order; NaN for a failure."""
@@ -318,4 +318,4 @@ class Sampler:
         if record.failed_checks:
             message = " ".join([f"{record.verdict.capitalize()}.", *record.failed_checks])
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return Result(record)
+        return Result._of_run(record, self._run.setup.problem)

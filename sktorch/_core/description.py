@@ -8,8 +8,10 @@ import numpy as np
 from scipy import interpolate, special
 
 from sktorch._problem import layout
+from sktorch._problem.arrangement import Arrangement, arrangements
 from sktorch._problem.captions import Captions
 from sktorch._problem.data import DataSet
+from sktorch._problem.discrepancy import Process, scale_names
 from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.problem import Problem
 from sktorch._types import Array, Plain, Rng
@@ -60,40 +62,49 @@ class Description:
     dropped: Array | None = None  #: the data that screening has left out, once it has been done
     #: The prior's quantiles at ``_TABLE_SCORES``, (33, k), for the k parameters outside fields.
     prior_table: Array | None = None
+    processes: list[Process] = field(default_factory=list)  #: if there is a discrepancy
+    groups: list[Arrangement] = field(default_factory=list)  #: an importer's data sets
+    stated_levels: Array | None = None  #: (size,), known noise levels, if some data are missing
+    has_ranges: bool = False  #: whether some data are targets that a prediction must lie within
 
     @staticmethod
     def of(problem: Problem, rng: Rng) -> "Description":
         prior = problem.prior
-        n = min(_PRIOR_DRAWS, max(problem.space.affordable(5 * _PRIOR_DRAWS) // 5, 32))
+        space = prior._space
+        n = min(_PRIOR_DRAWS, max(space.affordable(5 * _PRIOR_DRAWS) // 5, 32))
         draws = prior.sample(n, seed=int(rng.integers(2**32)))
         fields = [
             Field(group.name, group.values, group.places)
-            for group in problem.space.groups
+            for group in space.groups
             if group.places is not None or len(group.values) > _LISTED
         ]
         listed = np.delete(np.arange(prior.dim), folded(fields))
-        table = problem.space.quantiles(draws, _TABLE_SCORES)
+        table = space.quantiles(draws, _TABLE_SCORES)
         return Description(
-            parameters=problem.space.shapes,
+            parameters=space.shapes,
             derived={name: list(shape) for name, shape in problem.model.derived.items()},
             data=problem.data,
             noise=problem.noise.known,
             bounds=prior.bounds,
-            periodic=problem.space.angles,
-            prior_quantiles=problem.space.quantiles(draws, MIDDLE_SCORES),
+            periodic=space.angles,
+            prior_quantiles=space.quantiles(draws, MIDDLE_SCORES),
             replicates=problem.noise.keeps_replicates,
             prior_draws=draws,
-            whole=problem.space.whole,
+            whole=space.whole,
             scales=prior._scales,
             named=problem.model.named,
             vectorize=problem.model.vectorize,
             censored=problem.censored,
             sets=problem.sets,
             captions=problem.captions,
-            owners=problem.space.owners,
-            log_mass_error=problem.space.log_mass_error,
+            owners=space.owners,
+            log_mass_error=space.log_mass_error,
             fields=fields,
             prior_table=table[:, listed] if len(listed) <= _MOST_TABULATED else None,
+            processes=problem.processes,
+            groups=problem.groups,
+            stated_levels=problem.stated_levels,
+            has_ranges=problem.noise.has_ranges(draws),
         )
 
     def without(self, dropped: Array, problem: Problem) -> "Description":
@@ -106,6 +117,7 @@ class Description:
             replicates=problem.noise.keeps_replicates,
             captions=replace(self.captions, pest=problem.captions.pest),
             dropped=dropped,
+            processes=problem.processes,
         )
 
     @cached_property
@@ -134,6 +146,17 @@ class Description:
         """Format 1 had one, and no labels."""
         plain = DataSet(None, () if self.data is None else self.data.shape)
         return self.sets or [plain.described()]
+
+    @cached_property
+    def arrangements(self) -> list[Arrangement]:
+        """Where the entries of each data set lie."""
+        own = [process.arrangement for process in self.processes]
+        return own or self.groups or arrangements(self.data_sets)
+
+    @property
+    def scale_names(self) -> list[str]:
+        """Of the columns that a discrepancy adds to the values."""
+        return scale_names(self.processes)
 
     def unwrapped(self, samples: Array) -> Array:
         """With each angle cut opposite its mean, so that a mode on the wrap reads as one."""

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sktorch._core.adequacy import Adequacy
 from sktorch._core.answer import Answer
 from sktorch._core.calls import Calls, Round, finished_rounds, with_outputs
 from sktorch._core.description import Description
@@ -32,6 +33,9 @@ class Record:
     log_prior: Array | None = None  #: of the samples, in natural units and up to a constant
     log: list[Round] = field(default_factory=list)
     answer: Answer | None = None  #: if the draws are the emulator's own
+    adequacy: Adequacy | None = None  #: if the residuals could be judged
+    discrepancy: Array | None = None  #: (n, 2 P), its scales at each sample, if there is one
+    widening: float = 1.0  #: the root of the highest temperature that it has given a data set
 
     @property
     def verdict(self) -> str:
@@ -68,6 +72,12 @@ class Record:
         """Flattened, (n, size)."""
         size = 0 if self.description.data is None else self.description.data.size
         return np.concatenate([np.empty((0, size)), *(d.outputs[:, :size] for d in self.draws)])
+
+    @property
+    def scales(self) -> dict[str, Array]:
+        """Of any discrepancy, by name, each (n,)."""
+        columns = () if self.discrepancy is None else self.discrepancy.T
+        return dict(zip(self.description.scale_names, columns, strict=True))
 
     @property
     def derived(self) -> dict[str, Array]:

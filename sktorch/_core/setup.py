@@ -12,6 +12,7 @@ import numpy as np
 from sktorch._core.state import Batch, Next, State
 from sktorch._parts.kernels import Tuning
 from sktorch._parts.protocols import Kernel, Learner, Mover, Preconditioner, Transform
+from sktorch._problem.noise.widening import Widening
 from sktorch._problem.problem import Problem
 from sktorch._types import Array, Plain
 
@@ -62,6 +63,12 @@ class Setup:
         """Of one ascent, at most. Without the model's outputs it must measure the curvature too."""
         dim = self.problem.space.dim
         return dim + 1 if self.problem.data is not None else (dim + 1) * (dim + 2) // 2
+
+    def follow(self, widening: Widening | None) -> None:
+        """Give the problem a state's ``widening``, and drop what was built for another."""
+        if widening is not None and widening is not self.problem.widening:
+            self.problem = self.problem.widened(widening)
+            self._built = {k: v for k, v in self._built.items() if k in ("kernels", "transform")}
 
     @contextmanager
     def on_cpu(self) -> Iterator[None]:

@@ -10,6 +10,7 @@ import numpy as np
 from sktorch._core.answer import Answer
 from sktorch._core.calls import Round
 from sktorch._core.outcome import Outcome
+from sktorch._problem.noise.widening import Widening
 from sktorch._problem.space import Frame
 from sktorch._types import Array, Plain
 
@@ -83,6 +84,7 @@ class State(Generic[Phase]):
     log: list[Round] = field(default_factory=list)
     answer: Answer | None = None  #: of a stopped run, until its next step
     waiting: Waiting | None = None
+    widening: Widening | None = None  #: of a robust discrepancy; the setup's problem follows it
 
     @property
     def batch(self) -> Batch:

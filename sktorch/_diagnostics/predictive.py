@@ -17,27 +17,12 @@ _BEYOND, _WILD = (
     10.0,
 )  # ranges of the predictions; a few dozen draws can fall short by the first
 _FELT = 30.0  # nats, by which a datum tells the draws of the prior apart
+_ON_WALL = 1000.0  # nats for each datum, which no density within a range comes to
 _NAMED = 3  # data in one warning
 
 
 def _noise(description: Description, draw: Ensemble) -> Noise:
     return description.noise or Noise(draw.noise)
-
-
-def replicated_data(description: Description, draws: list[Ensemble]) -> Array:
-    """Each sample's prediction plus a draw of its noise, (n, size); NaN where data are missing."""
-    data, rng = description.data, np.random.default_rng(0)
-    assert data is not None
-    observed, blocks = ~np.isnan(data).ravel(), []
-    for draw in draws:
-        block = np.where(observed, draw.outputs[:, : data.size], np.nan)
-        if description.replicates:
-            block[:, observed] = draw.noise
-        else:
-            white = rng.standard_normal((len(draw), observed.sum()))
-            block[:, observed] += _noise(description, draw).colour(white)
-        blocks.append(block)
-    return np.concatenate(blocks)
 
 
 def prior_notes(problem: Problem, draws: Ensemble) -> str | None:
@@ -96,7 +81,7 @@ def standardized_residuals(description: Description, draw: Ensemble) -> Array:
 
 
 def misfits(description: Description, draw: Ensemble) -> dict[str | None, tuple[float, int]]:
-    """By data set, a typical draw's χ² and the number of data, which is about what it should be."""
+    """By data set, a typical draw's χ² against the noise alone, and the number of data."""
     if description.data is None:
         return {}
     found = {}
@@ -111,8 +96,24 @@ def misfits(description: Description, draw: Ensemble) -> dict[str | None, tuple[
     return found
 
 
+def has_known_noise(description: Description, draw: Ensemble, name: str | None) -> bool:
+    """Whether a data set's errors have a size that was stated, so that their χ² can be wrong."""
+    if description.noise is not None:
+        return True
+    if description.processes or description.data is None:
+        return False
+    if description.replicates:
+        return bool(description.captions.pest) and not description.names[-1].startswith("noise_")
+    is_observed = ~np.isnan(description.data).ravel()
+    varies = np.zeros(len(is_observed))
+    varies[is_observed] = np.ptp(draw.noise, axis=0) > 0
+    return not np.any(split(description.data_sets, varies)[name])
+
+
 def misfit_notes(description: Description, draw: Ensemble, slack: float = 1.0) -> list[str]:
     """Only Gaussian noise gives χ² its distribution. An emulator's error gives it ``slack``."""
+    if description.processes:  # what they explain is no misfit
+        return []
     if description.captions.pest:
         return _weight_notes(description, draw, slack)
     if description.replicates:
@@ -155,6 +156,25 @@ def _weight_notes(description: Description, draw: Ensemble, slack: float) -> lis
         "unknown_noise=True, to estimate each group's noise; or give a standard_deviation column."
         for large, names in found.items()
         if names
+    ]
+
+
+def unmet_ranges(description: Description, draw: Ensemble) -> list[str]:
+    """Fail samples that lie on the wall outside some range, since they found no way in."""
+    if (
+        not description.has_ranges
+        or np.median(draw.log_likelihood) > -_ON_WALL * draw.noise.shape[1]
+    ):
+        return []
+    assert description.data is not None
+    observed = np.flatnonzero(~np.isnan(description.data))
+    data = description.data.ravel()[observed]
+    widths = np.ptp(draw.noise, axis=0) + 1e-300
+    beyond = np.maximum(draw.noise.min(axis=0) - data, data - draw.noise.max(axis=0)) / widths
+    worst = datum_name(description.data_sets, int(observed[np.nan_to_num(beyond, nan=-1).argmax()]))
+    return [
+        f"No parameters were found that meet all the ranges at once, and {worst} is among the "
+        "furthest off. The samples only come nearest. Widen the ranges or the prior."
     ]
 
 

@@ -20,6 +20,7 @@ from sktorch._emulation.likelihoods import EmulatedLikelihood, at_predictions, e
 from sktorch._emulation.noise_table import NoiseTable
 from sktorch._emulation.phases import Abandoned, Emulation
 from sktorch._emulation.posterior import EmulatedPosterior
+from sktorch._emulation.process_table import ProcessTable
 from sktorch._emulation.targets import LogLikelihood, Residuals, Targets, refreshed
 from sktorch._parts.devices import is_device_fault
 from sktorch._problem.space import Frame
@@ -53,7 +54,7 @@ def retabulated(setup: Setup, frame: Frame, emulation: Emulation) -> Emulation:
     """With a table of the noise that holds where the population now is, or else without one."""
     for is_tabulated in True, False:
         target = posterior(setup, frame, emulation)
-        if not isinstance(target.likelihood, NoiseTable):
+        if not isinstance(target.likelihood, NoiseTable | ProcessTable):
             break
         assert isinstance(target.targets, Residuals) and isinstance(emulation.fit, NonlinearFit)
         points = emulation.population[:: len(emulation.population) // _CHECKED]

@@ -10,8 +10,10 @@ from typing import Protocol
 import numpy as np
 
 from sktorch._emulation.noise_table import NoiseTable
+from sktorch._emulation.process_table import ProcessTable
 from sktorch._emulation.targets import LogLikelihood, Residuals, Targets
 from sktorch._numerics.tables import AdditiveTable
+from sktorch._problem.noise.discrepant import DiscrepantNoise
 from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.noise.general import GeneralNoise
 from sktorch._problem.problem import Problem
@@ -19,6 +21,7 @@ from sktorch._problem.space import Frame
 from sktorch._types import Array
 
 _KNOTS = 49
+_NUDGE = 1e-6
 
 
 class EmulatedLikelihood(Protocol):
@@ -112,6 +115,32 @@ class _Distribution(EmulatedLikelihood):
         return pull_back(by_values * np.where(self.positive, values, 1)), by_z
 
 
+class _Discrepant(EmulatedLikelihood):
+    """For a discrepancy that has no table. The noise's own coordinates take finite differences."""
+
+    cost = 10
+
+    def __init__(self, problem: Problem, targets: Residuals, frame: Frame, noise: DiscrepantNoise):
+        self.setting = problem, targets, frame
+        self.noise = noise
+        self.width = len(targets.std) * (1 + len(problem.noise_coordinates))
+        self.to_residuals = targets.in_natural_units(problem)
+
+    def value(self, points: Array, z: Array) -> Array:
+        return at_predictions(*self.setting, points, z)
+
+    def gradients(self, points: Array, z: Array) -> tuple[Array | float, Array]:
+        problem, targets, frame = self.setting
+        own = problem.noise_coordinates
+        steps = _NUDGE * np.vstack([np.zeros(points.shape[1]), np.eye(points.shape[1])[own]])
+        values = _located(problem, frame, np.concatenate(points + steps[:, None]))
+        outputs = targets.outputs(problem, z)
+        scores = problem.score(values, np.tile(outputs, (len(steps), 1)))[0].reshape(len(steps), -1)
+        by_points = np.zeros(points.shape)
+        by_points[:, own] = (scores[1:] - scores[0]).T / _NUDGE
+        return by_points, self.noise.gradient(values[: len(z)], outputs) @ self.to_residuals.T
+
+
 class _Plain(EmulatedLikelihood):
     """Undoes the compression of a learned log-likelihood."""
 
@@ -145,6 +174,10 @@ def emulated_likelihood(problem: Problem, targets: Targets, frame: Frame) -> Emu
         return _Plain(targets)
     if noise.known:
         return _Known(problem, noise.known)
+    if isinstance(noise, DiscrepantNoise):
+        if noise.sides.any() or noise.base.keeps_replicates or not targets.is_tabulated:
+            return _Discrepant(problem, targets, frame, noise)
+        return ProcessTable(problem, targets, lambda points: _located(problem, frame, points))
     if isinstance(noise, GeneralNoise) and not (problem.noise_structure and targets.is_tabulated):
         return _Distribution(problem, targets, frame, noise)
     table = NoiseTable(problem, targets, lambda points: problem.space.locate(points, frame))

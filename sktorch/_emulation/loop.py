@@ -13,7 +13,7 @@ import numpy as np
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import LINEAR_BATCH, Setup
 from sktorch._core.state import State
-from sktorch._emulation import suspicion, training, validation
+from sktorch._emulation import robust, suspicion, training, validation
 from sktorch._emulation.calls import TEST, Evaluations, Requests
 from sktorch._emulation.fit import NonlinearFit
 from sktorch._emulation.phases import Abandoned, Emulation, Learned, Learning, NeedsSearch, Stalled
@@ -77,6 +77,9 @@ def absorb(
     fit = emulation.fit
     if name := fit.learned.get("chosen") if isinstance(fit, NonlinearFit) else "linear":
         state = state.recording(learner=name)
+    is_last = decision(setup, state, emulation) in (Decision.ACCEPT, Decision.STALL)
+    if widened := robust.widened(setup, state, emulation, is_last, rng):
+        return widened
     return state.entering(following(setup, state, emulation, rng))
 
 

@@ -80,7 +80,7 @@ class NoiseTable:
         self._normalizers = normalizers[:, None, is_valid]
         self._interpolation = Interpolation(nodes[kept][:, structure.coordinates], structure.masks)
         precision = np.where(is_near[kept], *_PRECISION)
-        parts = [_decomposed(sketch[is_valid], precision) for sketch in sketches]
+        parts = [decomposed(sketch[is_valid], precision) for sketch in sketches]
         chosen, combinations = zip(*parts, strict=True)
         self._combinations = linalg.block_diag(*combinations)
         unit_rows = targets.outputs(problem, np.vstack([np.diag(steps), 0 * steps]))
@@ -180,7 +180,7 @@ class NoiseTable:
         return -by_points, white @ self._slopes.T
 
 
-def _decomposed(sketches: Array, precision: Array) -> tuple[Array, Array]:
+def decomposed(sketches: Array, precision: Array) -> tuple[Array, Array]:
     """The places (r,) of a few ``sketches`` (R, s²), and each as a combination of those, (r, R).
 
     Each is met to its relative ``precision`` (R,). Its first entry, a good fit's χ², is exact.

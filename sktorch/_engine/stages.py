@@ -118,7 +118,8 @@ def propose(setup: Setup, state: State[Phase], rng: Rng) -> State[Phase | Event]
                 reseeding.search_for_level(setup, level, state.tally.calls, state.spread)
             )
         case t.Annealed():
-            return posterior.begin(setup, state.entering(phase))
+            annealed = state.entering(phase)
+            return transport.widened(setup, annealed) or posterior.begin(setup, annealed)
         case t.Posterior():
             return posterior.propose(setup, state.entering(phase), surrogate_proposal, rng)
         case e.Sampling() | e.ExactChain() | e.Answered() | e.Handover() if _lacks_fit(phase):

@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sktorch._core.adequacy import Adequacy
 from sktorch._core.answer import Answer
 from sktorch._core.calls import PENDING, Calls, Round
 from sktorch._core.description import Description
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.outcome import Outcome
 from sktorch._core.record import Record
-from sktorch._core.state import State, Tally
-from sktorch._diagnostics import checks, evidence
+from sktorch._core.state import State
+from sktorch._diagnostics import adequacy, checks, evidence, failures
 from sktorch._diagnostics.chain import Chain
-from sktorch._diagnostics.predictive import misfit_notes, unreached_data
+from sktorch._diagnostics.predictive import misfit_notes, unmet_ranges, unreached_data
 from sktorch._emulation.phases import Answered, Emulation, ExactChain, Recheck, Sampling
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Phase, Tempering
@@ -24,6 +25,8 @@ from sktorch._tempering.phases import Annealed, Level, Posterior, RandomnessTest
 from sktorch._types import Array
 
 _CHECKED_FLOATS = 1e6  # of the outputs; a few dozen samples show a misfit
+_JUDGED_FLOATS = 2e6
+_OBSCURING = 0.5  # the emulator's error over the noise, beyond which the residuals are its own
 _TOO_MANY_MODES = (
     "The search kept finding new modes, so some are probably missing. Narrow the prior, or widen "
     "the search with Sampler(search=...)."
@@ -164,29 +167,88 @@ def make_record(description: Description, state: State[Phase], outcome: Outcome 
     estimate = (answer.log_evidence, answer.log_evidence_error) if answer else estimate
     misfit, also_failed = _fit_checks(description, state, chain, answer)
     also_failed += checks.unsettled_evidence(estimate[1])
+    widening = float(state.widening.temperatures.max() ** 0.5) if state.widening else 1.0
+    if widening > 1:  # the likelihood is no longer a density of the data
+        estimate = np.nan, np.nan
     dim = len(description.bounds)
     owners = np.arange(dim) if description.owners is None else description.owners
     log_prior = np.concatenate([d.log_prior for d in draws]) if answer else state.log_prior
-    bias_bound = answer.bias_bound if answer else 0.0
-    return Record(
+    ess = answer.ess if answer else chain.ess if chain else None
+    names = np.array(description.labels)[owners].tolist()
+    if ess is not None and len(ess) > len(names):
+        free = np.ptp(np.vstack([draw.values[:, dim:] for draw in draws]), axis=0) > 0
+        names += np.array(description.scale_names)[free].tolist()
+        names += ["the discrepancy"] * (len(ess) - len(names))
+    judged = _judged(description, state, draws, chain, answer)
+    record = Record(
         description=description,
         draws=draws,
-        ess=_by_parameter(dim, owners, answer.ess if answer else chain.ess if chain else None),
+        ess=_by_parameter(dim, owners, None if ess is None else ess[: len(owners)]),
         log_evidence=estimate[0],
         log_evidence_error=float(np.hypot(estimate[1], description.log_mass_error)),
         beta=1.0 if answer else now.beta,
-        failed_checks=failed_checks(state, np.array(description.labels)[owners].tolist())
-        + also_failed,
-        notes=[*state.notes, *_failure_notes(tally), *(answer.notes if answer else ()), *misfit],
+        failed_checks=failed_checks(state, names) + also_failed,
+        notes=[],
         history=state.history,
         tally=tally,
         log=_whole_log(state, outcome),
         best=state.best,
         log_prior=None if log_prior is None or np.isnan(log_prior).all() else log_prior,
         exact=answer is None,
-        bias_bound=bias_bound,
+        bias_bound=answer.bias_bound if answer else 0.0,
         answer=answer and replace(answer, failed_checks=answer.failed_checks + also_failed),
+        adequacy=judged,
+        widening=widening,
     )
+    record = _with_scales_apart(record)
+    notes = [*state.notes, *failures.counted(tally)]
+    if tally.failures and record.verdict != "not converged":
+        notes += failures.cutting(description, record.rounds, description.unwrapped(record.samples))
+    notes += [*(answer.notes if answer else ()), *misfit, *adequacy.notes(description, judged)]
+    return replace(record, notes=notes)
+
+
+def _with_scales_apart(record: Record) -> Record:
+    """With a discrepancy's scales apart, so that the values are the user's parameters alone."""
+    if not record.description.processes:
+        return record
+    dim = len(record.description.bounds)
+    width = len(record.description.scale_names)
+    draws = [replace(draw, values=draw.values[:, :dim]) for draw in record.draws]
+    return replace(
+        record,
+        draws=draws,
+        discrepancy=np.vstack([np.zeros((0, width)), *(d.values[:, dim:] for d in record.draws)]),
+        log=[replace(one, values=one.values[:, :dim]) for one in record.log],
+        best=None if record.best is None else record.best[:dim],
+        answer=record.answer and replace(record.answer, draws=draws),
+    )
+
+
+def _judged(
+    description: Description,
+    state: State[Phase],
+    draws: list[Ensemble],
+    chain: Chain | None,
+    answer: Answer | None,
+) -> Adequacy | None:
+    """The residuals of samples that are at the posterior, and are not the emulator's own error."""
+    if answer is None and (chain is None or chain.ess is None):
+        return None
+    if (
+        answer
+        and np.isinf(answer.bias_bound)
+        and (answer.failed_checks or answer.rmse > _OBSCURING)
+    ):
+        return None
+    floats = draws[0].outputs.shape[1] + draws[0].values.shape[1]
+    wanted = np.clip(_JUDGED_FLOATS / floats, 64, 1024)
+    count = int(np.ceil(wanted / len(draws[0])))
+    chosen = np.unique(np.linspace(len(draws) - 1, 0, count).astype(int))
+    samples = Ensemble.concatenate(
+        [replace(draws[k], points=draws[k].points[:, :0]) for k in chosen]
+    )
+    return adequacy.judged(description, samples, state.widening)
 
 
 def _fit_checks(
@@ -207,6 +269,7 @@ def _fit_checks(
     if chain is None:
         return notes, []
     unreached = unreached_data(description, samples, state.spread) if notes else []
+    unreached += unmet_ranges(description, samples)
     return notes, unreached + checks.left_behind(chain, state.best_log_likelihood)
 
 
@@ -230,14 +293,3 @@ def _by_parameter(dim: int, owners: Array, by_coordinate: Array | None) -> Array
     if len(owners) == len(by_coordinate):
         ess[owners] = by_coordinate
     return ess
-
-
-def _failure_notes(tally: Tally) -> list[str]:
-    """One that counts the failed calls by cause, if there are any."""
-    if not tally.failures:
-        return []
-    causes = ", ".join(f"{count} {cause}" for cause, count in tally.failures.items())
-    return [
-        f"{sum(tally.failures.values())} of {tally.calls} model calls failed and were given zero "
-        f"likelihood: {causes}. The first: {tally.example}"
-    ]

@@ -206,7 +206,9 @@ class _Job:
         message = failure.describe(self.model.describe(self.values[row]))
         if failure.cause not in (MISSHAPEN, UNLOADABLE):
             message += f"\nFinished calls are kept. {advice}".rstrip()
-        return _ERRORS.get(failure.cause, ModelError)(message, self.values[row].copy())
+        return _ERRORS.get(failure.cause, ModelError)(
+            message, self.model.own(self.values[row]).copy()
+        )
 
 
 @contextmanager

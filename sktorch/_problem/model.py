@@ -38,10 +38,18 @@ class Model:
         """The length of a row: the flattened output, then the derived quantities."""
         return self.n_outputs + layout.width(self.derived)
 
+    def own(self, values: Array) -> Array:
+        """Without the scales of a discrepancy, which follow the model's parameters."""
+        return values[..., : self._dim]
+
+    @cached_property
+    def _dim(self) -> int:
+        return layout.width(self.parameters)
+
     def argument(self, values: Array) -> Any:
         """What the user's function receives: a copy, which it is free to change."""
         if not self.named:
-            return values.copy()
+            return self.own(values).copy()
         parts = layout.split(self.parameters, values.copy())
         return parts | {name: parts[name].astype(int) for name in self._whole}
 

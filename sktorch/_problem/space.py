@@ -78,6 +78,17 @@ class Space:
         if constraint is not None:
             self._normalize()
 
+    def extended(self, blocks: dict[str, Block]) -> "Space":
+        """With these single parameters after its own. The constraint does not see them."""
+        own = [block for block, _, _ in self._blocks]
+        shapes = self.shapes | {name: list[int]() for name in blocks}
+        space = Space([*own, *blocks.values()], shapes, np.flatnonzero(self.angles).tolist(), None)
+        space.angles[: len(self.angles)] = self.angles
+        if self._constraint is not None:
+            space._constraint = lambda p: self._constraint({name: p[name] for name in self.shapes})
+            space.log_mass, space.log_mass_error = self.log_mass, self.log_mass_error
+        return space
+
     @cached_property
     def groups(self) -> list[Group]:
         """The entries, or the groups into which the first block divides itself."""

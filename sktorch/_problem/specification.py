@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sktorch._problem.arrangement import Arrangement
 from sktorch._problem.captions import Captions
 from sktorch._problem.data import DataLayout
+from sktorch._problem.discrepancy import Stated
 from sktorch._problem.noise.choice import Choices
 from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.noise.weighted import OneSided, ScaledLevels
@@ -36,6 +38,10 @@ class Specification:
     _noise: Choices
     _known_noise: Noise | None
     _built_noise: ScaledLevels | OneSided | None = None  #: by an importer, in place of ``_noise``
+    _discrepancy: Stated | None = None
+    _groups: list[Arrangement] | None = None  #: an importer's data sets, within its one array
+    #: The same problem as formats 1 to 3 read it, if they read it otherwise. Their runs go on so.
+    _as_released: Callable[[], "Specification"] | None = None
     _screening: Screening | None = None
     _log_jacobian: float  #: of a transformation that the data have been through
     _sources: dict[str, Path]  #: the files that define the model, by the names that users know

@@ -21,6 +21,7 @@ class Curves:
     sets: list[Plain]
     series: list[Series] = field(default_factory=list)  #: in place of the sets' own labels
     predictions: Array = field(default_factory=lambda: np.zeros((0, 0)))  #: (n, size)
+    measured: Array | None = None  #: (n, size), those with noise and any discrepancy
 
     @staticmethod
     def of(record: Record) -> "Curves":

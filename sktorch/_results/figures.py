@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from sktorch._core.record import Record
-from sktorch._diagnostics.predictive import replicated_data
 from sktorch._errors import ArgumentError
 from sktorch._problem import layout
-from sktorch._results import fits, plots
+from sktorch._results import fits, measurements, plots
 from sktorch._results.curves import Curves
 from sktorch._types import Array, Plain
 
@@ -23,15 +22,15 @@ def corner(record: Record, chosen: Mapping[str, Array], options: Plain) -> Any:
     return plots.corner(np.column_stack(columns), list(map(description.shown, names)), options)
 
 
-def observed(record: Record) -> fits.Observed:
+def observed(record: Record, drawing: measurements.Drawing | None = None) -> fits.Observed:
     description = record.description
     if description.data is None:
         raise ArgumentError("A plain log-likelihood has no data to predict.")
     data, sides = description.data.ravel(), description.censored
-    replicated = replicated_data(description, record.draws)
+    replicated = measurements.at_data(record, drawing)
     return fits.Observed(data, replicated, np.zeros(len(data)) if sides is None else sides)
 
 
-def predictive(record: Record, x: Any = None) -> Any:
-    data, curves = observed(record), Curves.of(record)
+def predictive(record: Record, x: Any, drawing: measurements.Drawing | None) -> Any:
+    data, curves = observed(record, drawing), Curves.of(record)
     return fits.draw(curves.panels(x), curves.predictions, data)

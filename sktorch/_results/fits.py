@@ -24,8 +24,14 @@ class Observed:
     sides: Array  #: -1 or 1 where a datum is a limit
 
 
-def draw(panels: list[list[Series]], predictions: Array, observed: Observed | None) -> Any:
-    """A panel with data has its residuals below it."""
+def draw(
+    panels: list[list[Series]],
+    predictions: Array,
+    observed: Observed | None,
+    new: Array | None = None,
+) -> Any:
+    """A panel with data has its residuals below it. ``new`` are draws of new measurements."""
+    new = observed.replicated if observed else new
     across, heights = 1 + (len(panels) > 1), [3] if observed is None else [3, 1]
     down = -(-len(panels) // across)
     size = (7, 10)[across - 1], (0.5 + 0.85 * sum(heights)) * down
@@ -44,7 +50,7 @@ def draw(panels: list[list[Series]], predictions: Array, observed: Observed | No
         for place, one in enumerate(panel):
             with warnings.catch_warnings(action="ignore"):  # a column may be all NaN
                 own = f"C{place}" if panel[1:] else None
-                _curve(axes, one, predictions, observed if measured else None, own)
+                _curve(axes, one, predictions, new, observed if measured else None, own)
         axes[0].set_ylabel(as_text(panel[0].title), wrap=True)
         _label_axis(axes[-1], panel[0])
         if len(panel) <= _MAX_NAMES and axes[0].get_legend_handles_labels()[0]:
@@ -63,7 +69,12 @@ def _label_axis(axis: Any, series: Series) -> None:
 
 
 def _curve(
-    axes: list[Any], series: Series, predictions: Array, observed: Observed | None, own: str | None
+    axes: list[Any],
+    series: Series,
+    predictions: Array,
+    new: Array | None,
+    observed: Observed | None,
+    own: str | None,
 ) -> None:
     """``own`` is its colour, among several."""
     shown, x = np.flatnonzero(np.isfinite(predictions[:, series.columns]).any(axis=0)), series.x
@@ -73,8 +84,8 @@ def _curve(
     x, columns = np.array([as_text(t) for t in x[shown]]) if words else x[shown], series.columns
     columns = columns[shown]
     bands = [(predictions[:, columns], 0.5, as_text(series.name) if own else "model, 95%")]
-    if observed and not own:
-        bands.insert(0, (observed.replicated[:, columns], 0.2, "with noise, 95%"))
+    if new is not None and not own:
+        bands.insert(0, (new[:, columns], 0.2, "a new measurement, 95%"))
     for draws, alpha, label in bands:
         known = np.isfinite(draws).any(axis=0)
         low, high = np.nanquantile(draws[:, known], [0.025, 0.975], axis=0).reshape(2, -1)

@@ -25,13 +25,15 @@ def convert(record: Record, groups: dict[str, dict[Any, Array]]) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces 1.0 on import
         arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
-    particles = len(record.draws[0])
+    # The emulator's own samples are in random order, and their blocks are no steps of a chain.
+    particles = len(record.samples if record.answer else record.draws[0])
     chains = next(n for n in (4, 3, 5, 2, 7, 1) if particles % n == 0)
     attributes = {
         "inference_library": "sktorch",
         "converged": int(not record.failed_checks),
         "verdict": record.verdict,
         "exact": int(record.exact),
+        "adequate": -1 if record.adequacy is None else int(not record.adequacy.failed),
         "n_calls": record.tally.calls,
         "log_evidence": record.log_evidence,
         "log_evidence_error": record.log_evidence_error,

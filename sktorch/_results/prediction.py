@@ -47,6 +47,8 @@ class Scenario:
     matching: Mapping[str | None, Matching] = field(default_factory=dict)
     sources: Mapping[str, Path] = field(default_factory=dict)  #: besides a program's own files
     settings: Mapping[str, str] = field(default_factory=dict)  #: that define it too, as text
+    #: Given the form of the outputs after the first call, and may refuse it.
+    check: Callable[[list[Plain]], None] = lambda sets: None
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,7 @@ def predict(
             file = PredictionFile(path, values, sources | dict(scenario.settings))
         first_call = _FirstCall(here, scenario.matching, values)
         shaped, outcome = _continued(file, first_call) if file else first_call.among_all()
+        scenario.check([part.described() for part in shaped.data.sets])
         forward = scenario.forward if is_program else plain.forward
         evaluation = Evaluation(replace(shaped, forward=forward), policy, pool)
         notes = _fill(evaluation, values, outcome, file, progress)

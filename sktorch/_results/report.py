@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from html import escape
 from typing import Any
@@ -11,9 +12,11 @@ import numpy as np
 
 from sktorch._core.description import folded
 from sktorch._core.record import Record
+from sktorch._diagnostics import adequacy
 from sktorch._problem import layout
-from sktorch._results import figures, fits, maps, plots, summary
+from sktorch._results import figures, fits, maps, plots, residuals, summary
 from sktorch._results.curves import Curves
+from sktorch._results.measurements import Drawing
 from sktorch._results.phi import phi_table
 from sktorch._types import Array
 from sktorch._version import __version__
@@ -105,6 +108,14 @@ def _verdict(record: Record) -> str:
         )
     title = record.verdict.capitalize()
     kind = {"converged": "", "approximate": " wide", "not converged": " no"}[record.verdict]
+    if record.adequacy and record.adequacy.failed:
+        kind = kind or " wide"
+    if record.verdict == "converged" and adequacy.notes(record.description, record.adequacy):
+        title = "Converged, but the residuals contradict the stated noise"
+        advice = "The samples are right for the problem as stated, but its intervals may not hold."
+    elif record.adequacy and record.adequacy.failed:
+        caveats = [*summary.allowed_for(record), *caveats]
+    caveats += [f"{line}." for line in summary.widening(record)]
     body = f"<h2>{title}</h2><p>{advice}</p><ul>{_paragraphs(caveats, 'li')}</ul>"
     return f'<div class="verdict{kind}">{body}</div>'
 
@@ -131,6 +142,8 @@ def _estimates(record: Record) -> str:
     columns = [c for values in record.derived.values() for c in values.reshape(len(values), -1).T]
     for name, column in zip(layout.labels(description.derived), columns, strict=True):
         rows.append([name, *_quantiles(column), "", "", "derived"])
+    for name, column in record.scales.items():
+        rows.append([name, *_quantiles(column), "", "", "the model's error"])
     legend = "best fit: the call of highest posterior density. ESS: effective samples."
     legend += " A row of many values gives their average." * bool(description.fields)
     findings = [line for line in summary.findings(record) if line not in summary.piled(record)]
@@ -143,7 +156,8 @@ def _panels(curves: Curves, observed: fits.Observed | None) -> str:
     panels = curves.panels()
     pairs = (panels[k : k + 2] for k in range(0, min(len(panels), _PANELS), 2))
     images = (
-        _image(fits.draw(pair, curves.predictions, observed), "Predictions") for pair in pairs
+        _image(fits.draw(pair, curves.predictions, observed, curves.measured), "Predictions")
+        for pair in pairs
     )
     more = f"<small>The first {_PANELS} of {len(panels)}.</small>" * (len(panels) > _PANELS)
     return "".join(images) + more
@@ -152,18 +166,54 @@ def _panels(curves: Curves, observed: fits.Observed | None) -> str:
 def _forecasts(curves: Curves, wanted: Array, first: Sequence[int] = ()) -> str:
     """After the ``first``, for each panel evenly spaced ``wanted`` columns, with the last."""
     names, panels = curves.names(), curves.panels()
-    rows = [[names[k][0], *_quantiles(curves.predictions[:, k])] for k in first]
+    measured = curves.measured
+
+    def cells(k: int) -> list[str]:
+        own = _quantiles(curves.predictions[:, k])
+        return own if measured is None else own + _quantiles(measured[:, k])[1:3]
+
+    rows = [[names[k][0], *cells(k)] for k in first]
     most = int(np.clip(_ROWS // len(panels), 1, _FORECASTS))
     for panel in panels:
         columns = np.concatenate([one.columns[wanted[one.columns]] for one in panel])
         columns = columns[~np.isin(columns, first)]
         unit = panel[0].title[panel[0].title.rfind(" (") :] * panel[0].title.endswith(")")
         for k in columns[:: -(len(columns) // most + 1)][::-1].tolist():
-            rows.append(
-                [names[k][0] + unit * (" (" in unit), *_quantiles(curves.predictions[:, k])]
-            )
-    legend = f"Without noise. {len(rows):,} of {wanted.sum():,} are listed; the CSV file has all."
-    return f"{_table(['', *_QUANTILES], rows)}<small>{legend}</small>"
+            rows.append([names[k][0] + unit * (" (" in unit), *cells(k)])
+    header = ["", *_QUANTILES]
+    legend = "The model's output, without noise."
+    if measured is not None:
+        header += ["measured 2.5%", "measured 97.5%"]
+        legend += " The last two columns are for a new measurement, with noise and any discrepancy."
+    legend += f" {len(rows):,} of {wanted.sum():,} are listed; the CSV file has all."
+    return f"{_table(header, rows)}<small>{legend}</small>"
+
+
+def _checks(record: Record) -> str:
+    """The tests of the residuals; and if any has failed, what they look like."""
+    judged = record.adequacy
+    assert judged is not None
+    rows = [
+        [
+            f"{check.name or 'data'}: {check.describe()}",
+            f"{check.chance:.2g}",
+            "failed" * check.has_failed,
+        ]
+        for check in sorted(judged.checks, key=lambda one: not one.has_failed)
+    ]
+    legend = "Of the residuals, in units of the noise and any discrepancy. chance: that those "
+    legend += "would give so large a departure; 1 if it is too small to matter."
+    found = f"{_table(['', 'chance', 'test'], rows)}<small>{legend}</small>"
+    if not judged.failed:
+        return found
+    description = record.description
+    factors = [
+        [label, f"{np.quantile(judged.overconfidence[own], 0.9):.2g}"]
+        for label, own in summary.rows_of(record, description.fields)
+        if np.isfinite(judged.overconfidence[own]).all()
+    ]
+    figure = _image(residuals.draw(record), "Residuals")
+    return found + figure + _table(["", "interval too narrow by"], factors)
 
 
 def _phi(record: Record) -> str:
@@ -214,13 +264,17 @@ def _posterior(record: Record) -> dict[str, str]:
     return sections
 
 
-def page(record: Record, scenarios: Mapping[str, Curves]) -> str:
+def page(record: Record, scenarios: Mapping[str, Curves], drawing: Drawing | None = None) -> str:
     description, sections = record.description, {}
     if len(record.samples):
         sections["Estimates"] = _estimates(record)
         if description.data is not None:
             curves, gaps = Curves.of(record), np.isnan(description.data).ravel()
-            sections["Fit and residuals"] = _panels(curves, figures.observed(record))
+            observed = figures.observed(record, drawing)
+            curves = replace(curves, measured=observed.replicated)
+            sections["Fit and residuals"] = _panels(curves, observed)
+            if record.adequacy:
+                sections["Checks of the noise"] = _checks(record)
             if description.captions.pest:
                 sections["Phi by group"] = _phi(record)
             sections |= (

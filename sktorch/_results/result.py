@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from sktorch._core.record import Record
-from sktorch._diagnostics.predictive import replicated_data
 from sktorch._errors import (
     ArgumentError,
     ArgumentTypeError,
@@ -22,7 +22,8 @@ from sktorch._numerics.settings import own_arithmetic
 from sktorch._problem import layout
 from sktorch._problem.data import DataLayout, split
 from sktorch._problem.model import Model
-from sktorch._results import figures, inference_data, maps, plots, prediction, summary
+from sktorch._problem.problem import Problem
+from sktorch._results import figures, inference_data, maps, measurements, plots, prediction, summary
 from sktorch._results.report import page
 from sktorch._storage.results import load_record, save_record
 from sktorch._types import Array, Plain
@@ -35,6 +36,7 @@ class Result:
 
     def __init__(self, record: Record) -> None:
         self._record = record
+        self._drawing: measurements.Drawing | None = None
         #: Equally weighted samples in natural units, ``(n, d)``.
         self.samples: Array = record.samples
         #: The label of each column of ``samples``.
@@ -57,6 +59,14 @@ class Result:
         #: The most that a mean of those is off, in standard deviations; 0 for exact samples, and
         #: infinite for approximate ones.
         self.bias_bound: float = record.bias_bound
+        #: Whether the residuals look like the stated noise, with any discrepancy. None where that
+        #: cannot be judged. It has no bearing on ``converged``.
+        self.adequate: bool | None = None if record.adequacy is None else not record.adequacy.failed
+        #: The factor by which the residuals suggest that each standard deviation is too small,
+        #: ``(d,)``: 1 for a sound fit, and NaN where unknown.
+        self.overconfidence: Array = (
+            record.adequacy.overconfidence if record.adequacy else np.full(len(self.ess), np.nan)
+        )
         #: Why it has not converged, and anything else that its user should know.
         self.warnings: list[str] = [*record.failed_checks, *record.notes]
         #: Every call of the model, whatever for.
@@ -71,6 +81,35 @@ class Result:
         }
         #: One dict per level, and per window of the final stage.
         self.history: list[Plain] = [dict(row) for row in record.history]
+
+    @classmethod
+    def _of_run(cls, record: Record, problem: Problem) -> "Result":
+        """With the user's noise function at hand, if there is one."""
+        result = cls(record)
+        result._drawing = problem.noise.drawn if problem.noise.sees_missing else None
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_drawing": None}  # the user's function may not be picklable
+
+    @own_arithmetic
+    def predictive(self) -> Any:
+        """Draws of new measurements, one for each sample, shaped like ``predictions``.
+
+        Each is the model's output, plus the discrepancy given the data, plus noise. So where data
+        are missing, these are the forecasts that a measurement should be compared with.
+        """
+        self._require_samples()
+        description = self._record.description
+        if description.data is None:
+            raise ArgumentError("A plain log-likelihood has no data to predict.")
+        measurements.warn_of_gaps(self._record, self._drawing)
+        parts = split(description.data_sets, self._measured())
+        return parts.get(None, parts)
+
+    def _measured(self) -> Array:
+        """The same, flattened, (n, size)."""
+        return measurements.at_data(self._record, self._drawing)
 
     @cached_property
     def predictions(self) -> Any:
@@ -101,8 +140,15 @@ class Result:
         return {name: value if np.ndim(value) else float(value) for name, value in named.items()}
 
     def __getitem__(self, name: str) -> Array:
-        """Samples of a parameter ``(n,)``, a block ``(n, size)`` or a derived quantity."""
+        """Samples of a parameter ``(n,)``, a block ``(n, size)`` or a derived quantity.
+
+        With a discrepancy for each of k data sets, ``"discrepancy_std"`` is ``(n, k)``, and one
+        set's is ``"discrepancy_std[name]"``. So is its length.
+        """
         named = layout.split(self._record.description.parameters, self.samples) | self.derived
+        named |= self._record.scales
+        if (scales := self._record.discrepancy) is not None and scales.shape[1] > 2:
+            named |= {"discrepancy_std": scales[:, ::2], "discrepancy_length": scales[:, 1::2]}
         if name in named:
             return named[name]
         if name in self.names:
@@ -118,6 +164,8 @@ class Result:
         *,
         named: bool | None = None,
         vectorize: bool | None = None,
+        noise: bool = False,
+        points: Any = None,
         progress: bool = True,
     ) -> Any:
         """Call another model, such as a new scenario, at ``n`` of the samples.
@@ -132,14 +180,33 @@ class Result:
             checkpoint: A file of its own, which keeps finished calls. If it exists, they continue.
             named: As for :class:`Likelihood`. By default, as the run's own model was called.
             vectorize: Likewise.
+            noise: Give new measurements: add the noise, and a fresh draw of any discrepancy. With
+                named data sets, the outputs must have their names.
+            points: Where the outputs lie, as for :class:`Discrepancy`, or a dict of those by name.
+                By default they are taken to span the range of the data's.
             progress: Show a bar on a terminal.
         """
         if not callable(function):
             raise ArgumentTypeError(f"The model must be callable, got {type(function).__name__}.")
+        if points is not None and not noise:
+            raise ArgumentError("points places the discrepancy, so it needs noise=True.")
         scenario = prediction.Scenario(function, named, vectorize)
+        measuring = self._measuring(n, points) if noise else None
+        if measuring:
+            scenario = replace(scenario, check=measuring.check)
         sets, rows = self._predicted(scenario, n, pool, checkpoint, progress)
+        rows = measuring.measured(sets, rows) if measuring else rows
         parts = split(sets, rows)
         return parts.get(None, parts)
+
+    def _chosen(self, n: int) -> Array:
+        """The rows (n,) of the samples that a prediction takes."""
+        self._require_samples()
+        order = np.random.default_rng(0).permutation(len(self.samples))
+        return np.resize(order, check_count("n", n, 1))
+
+    def _measuring(self, n: int, points: Any) -> measurements.NewMeasurements:
+        return measurements.NewMeasurements(self._record, self._chosen(n), points, self._drawing)
 
     def _predicted(
         self, scenario: prediction.Scenario, n: int, pool: Any, checkpoint: Any, progress: bool
@@ -149,10 +216,7 @@ class Result:
         if self.verdict == "not converged":
             message = "This run has not converged, so its predictions may be wrong."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        own, order = (
-            self._record.description,
-            np.random.default_rng(0).permutation(len(self.samples)),
-        )
+        own = self._record.description
         model = Model(
             scenario.forward,
             own.parameters,
@@ -162,7 +226,7 @@ class Result:
             own.named if scenario.named is None else scenario.named,
             () if own.whole is None else tuple(np.flatnonzero(own.whole).tolist()),
         )
-        values = self.samples[np.resize(order, check_count("n", n, 1))]
+        values = self.samples[self._chosen(n)]
         path = None if checkpoint is None else Path(checkpoint)
         return prediction.predict(scenario, model, values, pool, path, progress)
 
@@ -206,7 +270,7 @@ class Result:
         the data's own labels.
         """
         self._require_samples()
-        return figures.predictive(self._record, x)
+        return figures.predictive(self._record, x, self._drawing)
 
     @own_arithmetic
     def plot_field(self, name: str | None = None) -> Any:
@@ -228,25 +292,28 @@ class Result:
 
         ``posterior`` holds the parameters and derived quantities, and ``sample_stats`` the total
         log-likelihood. The variable ``y`` is the model's output in ``predictions``, that output
-        with noise in ``posterior_predictive``, and the data in ``observed_data``. Named data
-        sets take the place of ``y``, and the data's labels become coordinates.
+        with noise and any discrepancy in ``posterior_predictive``, and the data in
+        ``observed_data``. Named data sets take the place of ``y``, and the data's labels become
+        coordinates.
         """
         self._require_samples()
         description = self._record.description
         groups = {
-            "posterior": layout.split(description.parameters, self.samples) | self.derived,
+            "posterior": layout.split(description.parameters, self.samples)
+            | self.derived
+            | self._record.scales,
             "sample_stats": {"total_log_likelihood": self.log_likelihood},
         }
         if description.data is not None:
-            replicated = replicated_data(description, self._record.draws)
             groups["predictions"] = split(description.data_sets, self._record.predictions)
-            groups["posterior_predictive"] = split(description.data_sets, replicated)
+            groups["posterior_predictive"] = split(description.data_sets, self._measured())
         return inference_data.convert(self._record, groups)
 
     @own_arithmetic
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the verdict, estimates, figures and cost."""
-        Path(path).expanduser().write_text(page(self._record, {}), encoding="utf-8")
+        text = page(self._record, {}, self._drawing)
+        Path(path).expanduser().write_text(text, encoding="utf-8")
 
     def _require_samples(self) -> None:
         if not len(self.samples):

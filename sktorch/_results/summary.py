@@ -10,9 +10,10 @@ import numpy as np
 from sktorch._core.description import MIDDLE_SCORES, Field, folded
 from sktorch._core.record import Record
 from sktorch._core.setup import most_searched
-from sktorch._diagnostics.predictive import misfits
+from sktorch._diagnostics import adequacy
+from sktorch._diagnostics.predictive import has_known_noise, misfits
 from sktorch._problem import layout
-from sktorch._problem.data import datum_name
+from sktorch._problem.data import datum_name, split
 from sktorch._types import Array
 
 _NARROWED, _SHIFTED = 0.8, 0.5  # beyond what chance does to a few hundred samples
@@ -62,6 +63,8 @@ def cost(record: Record) -> list[str]:
     times = [f"{k} {tally.seconds.get(k, 0):.1f} s" for k in ("model", "training", "other")]
     if np.isfinite(record.log_evidence):
         evidence = f"{record.log_evidence:.2f} +/- {record.log_evidence_error:.2g}"
+    elif record.widening > 1:
+        evidence = "none, as the posterior has been widened; use robust=False to compare models"
     elif record.answer:
         evidence = "no valid estimate, as the emulator's error is too large to weigh its draws"
     elif np.isfinite(record.ess).all():
@@ -158,15 +161,51 @@ def findings(record: Record) -> list[str]:
         if chosen.any()
     ]
     lines += [*_influence(record), *piled(record)]
-    for name, (chi_squared, m) in misfits(record.description, record.draws[-1]).items():
-        lines.append(
-            f"Misfit{f' of {name}' if name else ''}: chi-squared {chi_squared:.4g} for {m:,} data"
-        )
+    lines += [*widening(record), *allowed_for(record), *_misfits(record)]
     answer = record.answer
-    if answer and not np.isfinite(answer.bias_bound) and lines and "chi-squared" in lines[-1]:
+    if answer and not np.isfinite(answer.bias_bound) and lines and lines[-1].startswith("Misfit"):
         called = f"That and the forecasts rest on the model's calls at {answer.n_called} samples"
         lines.append(called if answer.n_called else "That is by the emulator, not by the model")
     return lines
+
+
+def _misfits(record: Record) -> list[str]:
+    """χ² against a known noise. A fitted noise would make it right, so there the size is given."""
+    description = record.description
+    if description.data is None:
+        return []
+    draw = record.draws[-1]
+    residuals = draw.outputs[:, : description.data.size] - description.data.ravel()
+    lines = []
+    for name, (chi_squared, m) in misfits(description, draw).items():
+        title = f"Misfit{f' of {name}' if name else ''}"
+        if has_known_noise(description, draw, name):
+            lines.append(f"{title}: chi-squared {chi_squared:.4g} for {m:,} data")
+        else:
+            own = np.abs(split(description.data_sets, residuals)[name]).reshape(len(draw), -1)
+            size = np.median(np.sqrt(np.nansum(own**2, axis=1) / m))
+            lines.append(f"{title}: a root mean square residual of {size:.3g} for {m:,} data")
+    return lines
+
+
+def allowed_for(record: Record) -> list[str]:
+    """What the residuals showed, unless a warning says it; and what a discrepancy did about it."""
+    judged = record.adequacy
+    if judged is None:
+        return []
+    if not judged.failed:
+        return ["Residuals: no sign of correlation, of a changing spread, or of heavy tails"]
+    if adequacy.notes(record.description, judged):
+        return []
+    return [f"{adequacy.evidence(record.description, judged)} The intervals allow for that."]
+
+
+def widening(record: Record) -> list[str]:
+    """Of a robust discrepancy, if it has done any."""
+    factor = record.widening
+    return [
+        f"Widened: about {factor:.2g} times, for errors that the discrepancy does not explain"
+    ] * (factor > 1.05)
 
 
 def _influence(record: Record) -> list[str]:
@@ -256,6 +295,7 @@ def _table(record: Record, derived: dict[str, Array], max_rows: int | None) -> l
         cells.append(
             [label, *_estimates(typical(samples, own)), f"{ess:.0f}" if ess > 0 else "-", *moved]
         )
+    cells += [[name, *_estimates(column), "", "", ""] for name, column in record.scales.items()]
     lines = aligned(cells)
     if hidden := len(rows) + len(others) - len(shown):
         lines.append(f"... and {hidden} more: see summary(max_rows=None)")

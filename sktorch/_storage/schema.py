@@ -7,6 +7,7 @@ Adding or removing one is a new format version.
 from dataclasses import dataclass
 from typing import Any
 
+from sktorch._core.adequacy import Adequacy, Check
 from sktorch._core.answer import Answer
 from sktorch._core.calls import Calls, Round
 from sktorch._core.description import Description, Field
@@ -28,8 +29,13 @@ from sktorch._emulation.validation import Validation
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._numerics.mixture import Mixture
 from sktorch._numerics.multivariate_t import MultivariateT
+from sktorch._numerics.processes import DenseFactor, MarkovFactor
+from sktorch._problem.arrangement import Arrangement
 from sktorch._problem.captions import Captions, Series
+from sktorch._problem.discrepancy import Process
+from sktorch._problem.noise.discrepant import ProcessNoise
 from sktorch._problem.noise.gaussian import Noise
+from sktorch._problem.noise.widening import Widening
 from sktorch._problem.space import Frame
 from sktorch._search.ascent import Ascent
 from sktorch._search.phases import Search
@@ -64,8 +70,17 @@ RECORDS = {
         Description,
         "parameters derived data noise bounds periodic prior_quantiles replicates sets owners "
         "log_mass_error n_reused n_starts prior_draws whole scales "
-        "named vectorize censored captions fields dropped prior_table",
+        "named vectorize censored captions fields dropped prior_table processes groups "
+        "stated_levels has_ranges",
     ),
+    "Arrangement": Stored(Arrangement, "name columns points series"),
+    "Process": Stored(Process, "arrangement amplitudes is_present is_robust noise_correlation"),
+    "MarkovFactor": Stored(MarkovFactor, "differencing coupling scales"),
+    "DenseFactor": Stored(DenseFactor, "lower"),
+    "Widening": Stored(Widening, "temperatures n_updates"),
+    "ProcessNoise": Stored(ProcessNoise, "std factor columns factors amplitudes"),
+    "Check": Stored(Check, "name kind size chance has_failed"),
+    "Adequacy": Stored(Adequacy, "overconfidence residuals checks"),
     "Field": Stored(Field, "name columns places"),
     "Captions": Stored(
         Captions, "title priors units series files started version seed assumed forecasts pest"
@@ -81,14 +96,15 @@ RECORDS = {
     "Record": Stored(
         Record,
         "description draws ess log_evidence log_evidence_error beta doubts=failed_checks notes "
-        "history tally exact bias_bound best log_prior log approximation=answer",
+        "history tally exact bias_bound best log_prior log approximation=answer adequacy "
+        "discrepancy widening",
     ),
     "Waiting": Stored(Waiting, "batch saved"),
     "State": Stored(
         State,
         "entropy frame phase n_effective tolerance absorbed turns pending halted unresolved "
         "revisited spread best best_density best_log_likelihood history notes tally log_prior log "
-        "approximation=answer waiting",
+        "approximation=answer waiting widening",
     ),
     "Bridge": Stored(Bridge, "steps at_posterior at_proposals offset offset_error"),
     "Chain": Stored(

@@ -28,6 +28,7 @@ def sign(setup: Setup, points: Array, frame: Frame) -> Plain:
         "frame": frame,
         "compared": {
             "list of parameters": repr(problem.prior.names),
+            "discrepancy": [values[:, problem.prior.dim :].T.copy()] if problem.processes else [],
             "prior": [np.ascontiguousarray(values.T), log_prior, problem.space.periodic * 1.0],
             "set of data": [] if problem.data is None else [problem.data],
             "noise": noise,
@@ -54,6 +55,8 @@ def check_signature(setup: Setup, saved: Plain, path: Path) -> None:
     def refuse(what: str, detail: str = "") -> ChangedProblemError:
         return ChangedProblemError(f"{path} holds a run with a different {what}{detail}.")
 
+    if bool(saved["compared"].get("discrepancy")) != bool(setup.problem.processes):
+        raise refuse("discrepancy", ": it has none" if setup.problem.processes else ": it has one")
     if saved["points"].shape[1] != setup.problem.space.dim:
         raise refuse("prior", f", of {saved['points'].shape[1]} free parameters")
     current = sign(setup, saved["points"], saved["frame"])["compared"]

@@ -10,12 +10,13 @@ import numpy as np
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
+from sktorch._diagnostics import robust
 from sktorch._errors import ArgumentError
 from sktorch._numerics.weights import next_beta, refilled, systematic
 from sktorch._parts.protocols import Transition
 from sktorch._problem.problem import Problem
 from sktorch._tempering import jumps
-from sktorch._tempering.phases import KalmanStep, Transport, Transported
+from sktorch._tempering.phases import Annealed, KalmanStep, Transport, Transported
 from sktorch._tempering.proposals import preconditioned, recentred
 from sktorch._types import Array, Rng
 
@@ -73,6 +74,21 @@ def absorb(state: State[KalmanStep], evaluated: Ensemble, rng: Rng) -> State[Tra
         parents = systematic(_log_weights(before, beta - level.beta), rng)
         return _arrived(state, before[parents], "resample")
     return _arrived(state, evaluated[refilled(sound, rng)], "kalman")
+
+
+def widened(setup: Setup, state: State[Annealed]) -> State[Transport] | None:
+    """Repeat the last level under a new widening, if a robust discrepancy calls for one."""
+    level = state.phase.level
+    particles = level.particles
+    if not robust.can_change(setup.problem):
+        return None
+    if not (
+        widening := robust.changed_widening(setup.problem, particles.values, particles.outputs)
+    ):
+        return None
+    particles = robust.rescored(setup.problem.widened(widening), particles, particles.values)
+    level = replace(level, particles=particles, visited=[particles.points])
+    return robust.with_widening(state, widening).entering(Transport(level))
 
 
 def _log_weights(particles: Ensemble, step: float) -> Array:

@@ -130,6 +130,11 @@ class ConditioningSampler:
         rmse = np.sqrt(linear.typical_square(errors) / errors.shape[1])
         return FreshErrors(float(rmse), float(np.sqrt(linear.typical_square(scaled) / allowed)))
 
+    def predicted(self, rng: Rng) -> tuple[Array, Array]:
+        """Fresh ones."""
+        draws = self.feasible(min(SAMPLES // 2, self._most_samples()), rng)
+        return draws.points, self.setup.problem.observations + self.fit.residuals(draws.z)
+
     def is_truncated(self) -> bool:
         """As the fit's leave-one-out errors showed."""
         return self.fit.is_truncated
@@ -188,9 +193,11 @@ class ConditioningSampler:
     def _prior_conflict(self, posterior: LinearPosterior, points: Array) -> float:
         """That data from the prior would pull the mean so far, by a χ² of the same two moments."""
         directions, gains = posterior.informed()
-        mean = points.mean(axis=0) - self.fit.tilt
+        mean = points.mean(axis=0)
+        # The tilt moves the mean only as far as the data leave it free.
+        pulled = directions @ mean - directions @ self.fit.tilt / (1 + gains)
         own = mean[posterior.direct][self.setup.problem.space.standard[posterior.direct]]
-        square = np.sum((directions @ mean) ** 2) + own @ own
+        square = pulled @ pulled + own @ own
         # The mean of the draws has a chance error too.
         shares = np.r_[gains / (1 + gains), np.ones(len(own))] + 1 / max(len(points), 1)
         scale = shares @ shares / shares.sum()

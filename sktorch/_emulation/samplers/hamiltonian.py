@@ -140,6 +140,11 @@ class HamiltonianSampler:
             scale=float(np.clip(typical / self.fit.claimed, *fitting.CALIBRATION_RANGE)),
         )
 
+    def predicted(self, rng: Rng) -> tuple[Array, Array]:
+        """The population."""
+        population = self.emulation.population
+        return population, self._predictions(self.target, population)
+
     def is_truncated(self) -> bool:
         """As the predictive variance over the population shows."""
         population = self.emulation.population

@@ -14,6 +14,7 @@ import numpy as np
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._heartbeat import heartbeat
+from sktorch._problem.noise.discrepant import DiscrepantNoise, ProcessNoise
 from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.noise.general import GeneralNoise
 from sktorch._problem.problem import Problem
@@ -90,6 +91,9 @@ class Target:
 
     def pull(self, values: Array, white: Array, precisions: Array) -> Array:
         """The gradient by the residuals. A rough one only lowers the acceptance."""
+        if isinstance(self.problem.noise, DiscrepantNoise):
+            assert isinstance(self.noise, ProcessNoise)
+            return self.noise.by_white(self.problem.noise.gradient(values, self._rows(white)))
         if not isinstance(self.problem.noise, GeneralNoise):
             return -white * precisions
         return self.problem.noise.gradient(values, self._rows(white)) * self.noise.std

@@ -51,6 +51,9 @@ class EmulatorSampler(Protocol):
     def fresh_errors(self, fresh: Evaluations) -> FreshErrors:
         """At good calls that the fit has not seen."""
 
+    def predicted(self, rng: Rng) -> tuple[Array, Array]:
+        """A few hundred rough draws (n, d), and their predictions of the observed data, (n, m)."""
+
     def is_truncated(self) -> bool:
         """Whether a tail ends where the fit is unsure."""
 

@@ -74,6 +74,46 @@ def known(data: DataLayout, chosen: Choices, observed: Array) -> Noise | None:
     return dense_noise(linalg.block_diag(*blocks), observed)
 
 
+def stated_levels(data: DataLayout, chosen: Choices) -> Array:
+    """The known noise levels of the flattened data, missing ones included. NaN for the others."""
+    parts = []
+    for part, (argument, value) in zip(data.sets, chosen, strict=True):
+        levels = np.full(part.size, np.nan)
+        if not (callable(value) or isinstance(value, str)):
+            with np.errstate(invalid="ignore"):
+                levels[:] = (
+                    part.levels(value, None, argument)[0]
+                    if argument == "noise_std"
+                    else np.sqrt(np.diag(part.covariance(value, argument)))
+                )
+        parts.append(np.where(np.isfinite(levels), levels, np.nan))
+    return np.concatenate(parts)
+
+
+def apart_from_correlations(
+    data: DataLayout, chosen: Choices, observed: Array
+) -> tuple[Choices, list[Array | None]]:
+    """With levels in place of each covariance; and by set, its correlation over all its entries."""
+    levels = stated_levels(data, chosen)
+    plain = list(chosen)
+    correlations: list[Array | None] = [None] * len(chosen)
+    for k, (part, own) in enumerate(zip(data.sets, data.slices, strict=True)):
+        argument, value = chosen[k]
+        if argument != "noise_cov":
+            continue
+        if callable(value) or part.complex:
+            raise ArgumentError(
+                "Beside a discrepancy, noise_cov must be a known matrix, for real data. Give "
+                "noise_std, and let the discrepancy take the correlation's place."
+            )
+        covariance = part.covariance(value, argument)
+        dense_noise(covariance, observed.ravel()[own])  # which checks it
+        plain[k] = "noise_std", levels[own].reshape(part.shape)
+        with np.errstate(all="ignore"):
+            correlations[k] = covariance / levels[own] / levels[own, None]
+    return plain, correlations
+
+
 def _diagonal(levels: Array, size: int) -> Array:
     """A negative level stays negative, so that it is refused."""
     return np.diag(np.broadcast_to(levels[0] * np.abs(levels[0]), size))

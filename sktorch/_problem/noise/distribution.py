@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, constraints
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MultivariateNormal,
+    Normal,
+    Uniform,
+    constraints,
+)
 from torch.overrides import TorchFunctionMode
 
 from sktorch._errors import ArgumentError, ArgumentTypeError, SktorchWarning
@@ -19,6 +26,7 @@ from sktorch._problem.noise.censoring import log_beyond
 from sktorch._types import Array, Rng
 
 _CHUNK = 2_000_000  # floats at once, so that long data need little memory
+_WALL = 1e-7  # of a range's width: the scale on which its density falls outside it
 _TRIED = 32  # points, at which the function is tried before any model call
 
 
@@ -151,6 +159,7 @@ class OneSet:
                 self._terms(distribution, data)
             valid = self._all(_is_valid(distribution), distribution)
             inside = self._all(distribution.support.check(data), distribution)
+            inside |= self._is_range(distribution)
             if not inside and (valid or distribution.support.is_discrete):
                 raise ArgumentError(
                     f"Some data lie outside what {type(distribution).__name__} noise can give: "
@@ -204,8 +213,20 @@ class OneSet:
             sides == 0, distribution.log_prob(data), log_beyond(distribution, data, sides)
         )
 
+    def _is_range(self, distribution: Any) -> bool:
+        """Whether it is a target's range, outside which a finite wall stands in for zero density.
+
+        Nearly all of a prior may lie outside, and the wall says which way the ranges are.
+        """
+        return isinstance(distribution, Uniform) and self._sides is None
+
     def _log_prob(self, values: Tensor, prediction: Tensor) -> Tensor:
         distribution, data = self._at(values, prediction), torch.tensor(self._data)
+        if self._is_range(distribution):
+            terms = -(distribution.high - distribution.low).log()
+            terms = terms - (_outside(distribution, data) / _WALL) ** 2 / 2
+            is_valid = self._per_datum(distribution.high > distribution.low).all()
+            return torch.where(is_valid, self._per_datum(terms).sum(), -torch.inf)
         terms = self._terms(distribution, data)
         total = terms.sum() if distribution.event_shape else self._per_datum(terms).sum()
         valid = _is_valid(distribution) & distribution.support.check(data)
@@ -269,7 +290,31 @@ class OneSet:
 
     def attribute(self, name: str, values: Array, predictions: Array) -> Array:
         """Such as ``mean`` or ``stddev``, (n, m). Not finite where there is none."""
+        if name == "outside":
+            data = torch.tensor(self._data)
+            return self._of_each(
+                lambda d: _outside(d, data) if self._is_range(d) else 0 * data, values, predictions
+            )
+        if name == "is_count":
+            return self._of_each(lambda d: torch.tensor(d.support.is_discrete), values, predictions)
         return self._of_each(lambda noise: getattr(noise, name), values, predictions)
+
+    def family(self, values: Array) -> str:
+        """The distribution's name, at the first of the ``values`` that it accepts."""
+        with _unvalidated(grad=False):
+            found = self._first_valid(values, torch.tensor(np.abs(self._data) + 1))
+        return (
+            "Normal" if found is None else "joint " * bool(found.event_shape) + type(found).__name__
+        )
+
+    def drawn(self, values: Array, predictions: Array, rng: Rng) -> Array:
+        """One draw of every entry, for ``predictions`` (n, ...) of any shape. NaN stays NaN."""
+        shape = predictions.shape[1:]
+        whole = OneSet(self._function, np.zeros(shape), self._shapes, np.zeros(shape))
+        rows = predictions.reshape(len(values), -1)
+        is_known = np.isfinite(rows)
+        found = whole.replicates(values, np.where(is_known, rows, 1), rng)
+        return np.where(is_known, found, np.nan).reshape(predictions.shape)
 
     def _white(self, noise: Any) -> Tensor:
         """The residuals under a Gaussian distribution, in units of its noise."""
@@ -311,6 +356,12 @@ class OneSet:
             return self._of_each(draw, values, predictions)
         finally:
             torch.set_rng_state(saved)
+
+
+def _outside(uniform: Uniform, data: Tensor) -> Tensor:
+    """How far each datum lies outside its range, in widths of it."""
+    beyond = torch.maximum(uniform.low - data, data - uniform.high)
+    return beyond.clamp(min=0) / (uniform.high - uniform.low)
 
 
 def _log_scales(noise: Any) -> Tensor:

@@ -1,9 +1,11 @@
 """Noise with any distribution, and a log-likelihood that comes without data."""
 
+import warnings
 from typing import Protocol
 
 import numpy as np
 
+from sktorch._errors import ArgumentError, SktorchWarning
 from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.noise.protocol import NoiseModel, Observed
 from sktorch._types import Array, Rng
@@ -24,13 +26,22 @@ class Distributions(Protocol):
         """Of the log-likelihood, by the values and by the predictions."""
 
     def attribute(self, name: str, values: Array, predictions: Array) -> Array:
-        """Such as ``mean`` or ``stddev``, (n, m). Not finite where there is none."""
+        """Such as ``mean`` or ``is_count``, or how far it is ``outside`` a range, (n, m).
+
+        Not finite where there is none.
+        """
 
     def standardized(self, values: Array, predictions: Array) -> tuple[Array, Array]:
         """As ``NoiseModel`` gives them, for K ``predictions`` at each of the ``values``."""
 
     def replicates(self, values: Array, predictions: Array, rng: Rng) -> Array:
         """One draw of the data at each point, (n, m)."""
+
+    def drawn(self, place: int, values: Array, predictions: Array, rng: Rng) -> Array | None:
+        """As ``NoiseModel`` gives them."""
+
+    def families(self, values: Array) -> set[str]:
+        """The names of the distributions. That of a joint one begins with "joint"."""
 
 
 class GeneralNoise(NoiseModel):
@@ -62,6 +73,14 @@ class GeneralNoise(NoiseModel):
             )
         return log_likelihood, replicates
 
+    def log_likelihood(self, values: Array, outputs: Array) -> Array:
+        found = self.score(values, outputs, None)[0]
+        if (alive := np.isfinite(found)).any():
+            predictions = outputs[alive, : self.observed.n_outputs]
+            outside = self.distributions.attribute("outside", values[alive], predictions)
+            found[alive] = np.where(np.any(outside > 0, axis=1), -np.inf, found[alive])
+        return found
+
     def levels(self, values: Array, outputs: Array) -> Array:
         std = self.distributions.attribute("stddev", values, outputs)
         if np.isfinite(np.median(std, axis=0)).all():
@@ -79,6 +98,43 @@ class GeneralNoise(NoiseModel):
         std = self.distributions.attribute("stddev", values, outputs)
         has_moments = np.isfinite(mean).all() and np.isfinite(np.median(std, axis=0)).all()
         return mean - self.observed.data if has_moments else None
+
+    def moments(self, values: Array, outputs: Array) -> tuple[Array, Array]:
+        predictions = outputs[:, : self.observed.n_outputs]
+        mean = self.distributions.attribute("mean", values, predictions)
+        std = self.distributions.attribute("stddev", values, predictions)
+        # A count is a rounded number. Without that, a rate of 0 would give a 0 infinite density.
+        rounding = self.distributions.attribute("is_count", values[:1], predictions[:1]) / 12**0.5
+        return mean - self.observed.data, np.hypot(std, np.nan_to_num(rounding))
+
+    def check_moments(self, values: Array) -> None:
+        families = self.distributions.families(values)
+        if joint := [name for name in families if name.startswith("joint")]:
+            raise ArgumentError(
+                f"A discrepancy needs independent noise, but noise gives a {joint[0]}. Give a "
+                "known covariance as noise_cov, or let the discrepancy take its place."
+            )
+        outputs = np.zeros((len(values), self.observed.n_outputs))
+        outputs[:, self.observed.columns] = np.abs(self.observed.data) + 1
+        others = sorted(families - {"Normal"})
+        if others and not np.isfinite(self.moments(values, outputs)[1]).all(axis=1).any():
+            raise ArgumentError(
+                f"A discrepancy needs noise with a mean and a variance, which this {others[0]} "
+                "lacks. Use Normal, or StudentT with more than 2 degrees of freedom."
+            )
+        if others:
+            warnings.warn(
+                f"Beside a discrepancy, {' and '.join(others)} noise counts as normal noise with "
+                "the same mean and variance.",
+                SktorchWarning,
+                stacklevel=2,
+            )
+
+    def has_ranges(self, values: Array) -> bool:
+        return "Uniform" in self.distributions.families(values)
+
+    def drawn(self, place: int, values: Array, predictions: Array, rng: Rng) -> Array | None:
+        return self.distributions.drawn(place, values, predictions, rng)
 
     def gradient(self, values: Array, outputs: Array) -> Array:
         """Of the log-likelihood, by the predictions of the observed data, (n, m)."""

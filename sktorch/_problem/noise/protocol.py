@@ -56,6 +56,10 @@ class NoiseModel(ABC):
     def score(self, values: Array, outputs: Array, rng: Rng | None) -> tuple[Array, Array]:
         """The log-likelihood (n,); and with ``rng``, the noise as an ``Ensemble`` keeps it."""
 
+    def log_likelihood(self, values: Array, outputs: Array) -> Array:
+        """Just as it was stated, (n,). ``score`` may put a steep wall in place of a zero."""
+        return self.score(values, outputs, None)[0]
+
     @abstractmethod
     def levels(self, values: Array, outputs: Array) -> Array:
         """The standard deviations, as an array that broadcasts to (n, m)."""
@@ -81,10 +85,28 @@ class NoiseModel(ABC):
         """Expected minus observed data, (n, m). None if the noise has no mean or variance."""
         return self.observed.residuals(outputs)
 
+    def moments(self, values: Array, outputs: Array) -> tuple[Array, Array]:
+        """Of each datum alone: its expected residual (n, m), and its level, (n or 1, m or 1)."""
+        return self.observed.residuals(outputs), self.levels(values, outputs)
+
+    def check_moments(self, values: Array) -> None:  # noqa: B027
+        """Raise or warn, before the first model call, unless those describe the noise."""
+
+    def has_ranges(self, values: Array) -> bool:
+        """Whether some data are targets that a prediction must lie within."""
+        return False
+
+    def drawn(self, place: int, values: Array, predictions: Array, rng: Rng) -> Array | None:
+        """Data like those of the set at this ``place``, for ``predictions`` (n, ...) of any shape.
+
+        None unless the user has given that set's noise as a distribution.
+        """
+        return None
+
     def fingerprint(self, values: Array, width: int) -> list[Array]:
         """Numbers by which a checkpoint tells this noise from another."""
         observed = self.observed
         ripple = 2 + np.sin(np.arange(len(observed.data)))
         outputs = np.zeros((len(values), width))
         outputs[:, observed.columns] = observed.data * (1 - ripple / 30) + ripple / 300
-        return [np.fmax(self.score(values, outputs, None)[0], -1e100)]
+        return [np.fmax(self.log_likelihood(values, outputs), -1e100)]

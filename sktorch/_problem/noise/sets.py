@@ -59,6 +59,7 @@ class SetDistributions:
     ) -> None:
         self._sets, self._gaussian, flat = [], [], data.ravel()
         self._data = flat
+        self._is_own = [gaussian is None for _, gaussian in noises]
         #: For each set that is plainly Gaussian, its own noise, which needs no torch.
         self._plain: list[Levels | Covariances | None] = []
         sides = np.zeros(len(flat)) if censored is None else censored
@@ -113,3 +114,9 @@ class SetDistributions:
 
     def replicates(self, values: Array, predictions: Array, rng: Rng) -> Array:
         return np.hstack([part.replicates(values, y, rng) for part, y in self._each(predictions)])
+
+    def drawn(self, place: int, values: Array, predictions: Array, rng: Rng) -> Array | None:
+        return self._sets[place][0].drawn(values, predictions, rng) if self._is_own[place] else None
+
+    def families(self, values: Array) -> set[str]:
+        return {part.family(values) for part, _ in self._sets}

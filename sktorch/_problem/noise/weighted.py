@@ -47,6 +47,8 @@ class OneSided:
         return by_values, by_predictions
 
     def attribute(self, name: str, values: Array, predictions: Array) -> Array:
+        if name in ("is_count", "outside"):
+            return np.zeros((len(values), len(self.data)))
         return predictions[:, self.columns] if name == "mean" else self.levels(values)
 
     def standardized(self, values: Array, predictions: Array) -> tuple[Array, Array]:
@@ -57,3 +59,9 @@ class OneSided:
     def replicates(self, values: Array, predictions: Array, rng: Rng) -> Array:
         std = self.levels(values)
         return predictions[:, self.columns] + std * rng.standard_normal(std.shape)
+
+    def drawn(self, place: int, values: Array, predictions: Array, rng: Rng) -> None:
+        """None, since the noise is Gaussian."""
+
+    def families(self, values: Array) -> set[str]:
+        return {"Normal"}
