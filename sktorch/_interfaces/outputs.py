@@ -13,7 +13,7 @@ from sktorch._results.result import Result
 #: How each kind of export begins. Releases up to format 3 kept no list of theirs.
 _BEGINNINGS = re.compile(
     rb'"[^\r\n]*"log_likelihood"(,"misfit","failure")?\r\n'
-    rb"|name,label,(data,)?mean,std,2\.5%,5%,50%,95%,97\.5%\r\n"
+    rb"|name,label,(data,)?mean,std,2\.5%,5%,50%,95%,97\.5%(,measured [^\r\n]*)?\r\n"
     rb'|<!doctype html><html lang="en"><meta charset="utf-8">(?s:.*)sktorch'
     rb"|\x89HDF(?s:.*)inference_library(?s:.*)sktorch"
     rb"|(1\.0{18}e\+00 \S+ [^\n]*\n)+[^\n]*\Z"

@@ -16,6 +16,7 @@ from sktorch._errors import ArgumentError, ChangedProblemError, import_extra
 from sktorch._interfaces import outputs
 from sktorch._interfaces.cli import checking, example, exports, forecast_rows, scenarios
 from sktorch._interfaces.cli.project import PROJECTS, Project, read_project
+from sktorch._problem.problem import Problem
 from sktorch._progress import activity, duration
 from sktorch._results.report import page
 from sktorch._settings import LIMITS
@@ -33,6 +34,9 @@ _SOLVER = {
 }
 _unknown_noise = click.option(
     "--unknown-noise", is_flag=True, help="For PEST: estimate a factor on each group's noise."
+)
+_discrepancy = click.option(
+    "--discrepancy", is_flag=True, help="Allow for the model's own error in every data set."
 )
 _timeout = click.option(
     "--timeout",
@@ -94,6 +98,7 @@ def init(folder: Path) -> None:
 @click.argument("file", type=_FILE)
 @_options(_SOLVER)
 @_unknown_noise
+@_discrepancy
 @_timeout
 def check(file: Path, **flags: Any) -> None:
     """Validate a project, make one model call, and estimate the run's cost."""
@@ -110,6 +115,7 @@ def check(file: Path, **flags: Any) -> None:
 @_options(LIMITS)
 @_options(_SOLVER)
 @_unknown_noise
+@_discrepancy
 @_timeout
 @click.option("--seed", type=int)
 @click.option("--fresh", is_flag=True, help="Start again. The old run is kept under another name.")
@@ -148,9 +154,9 @@ def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
         warnings.simplefilter("ignore", sktorch.ConvergenceWarning)  # the summary has it
         result = sampler.run(**project.limits)
     usable = sampler._run.finished or result.verdict == "approximate"
-    steps = [f"report {project.checkpoint}"] * usable + [f"run {file}"] * (
-        not sampler._run.finished
-    )
+    again = f"run {file}" + " --unknown-noise" * flags["unknown_noise"]
+    again += " --discrepancy" * flags["discrepancy"]
+    steps = [f"report {project.checkpoint}"] * usable + [again] * (not sampler._run.finished)
     click.echo(f"{result.summary()}\n\nNext: sktorch {', or to go on: sktorch '.join(steps)}")
     sys.exit(ENDED[result.verdict] if sampler._run.finished or result.converged else STOPPED)
 
@@ -164,7 +170,8 @@ def _pool(project: Project) -> AbstractContextManager[Any]:
 def _project(file: Path, flags: dict[str, Any]) -> Project:
     """With the flags in place of the file's own settings."""
     flags = {name: value for name, value in flags.items() if value is not None}
-    reading = {name: flags.pop(name) for name in (*_SOLVER, "unknown_noise") if name in flags}
+    stating = *_SOLVER, "unknown_noise", "discrepancy"
+    reading = {name: flags.pop(name) for name in stating if name in flags}
     project = read_project(file, **reading)
     if "workers" in flags:
         project.scheduler = None
@@ -194,6 +201,7 @@ def _project(file: Path, flags: dict[str, Any]) -> Project:
 @click.option("--conditions", type=_FILE, help="For PEtab: a table of new conditions.")
 @_options(_SOLVER)
 @_unknown_noise
+@_discrepancy
 def predict(file: Path, scenario: str | None, n: int, fresh: bool, **flags: Any) -> None:
     """Run a finished project's samples through a scenario, and write the intervals.
 
@@ -222,7 +230,12 @@ def predict(file: Path, scenario: str | None, n: int, fresh: bool, **flags: Any)
         raise ArgumentError(f"{error.change} Give --fresh to replace them.") from None
     curves = scenarios.captioned(project, sets, getattr(chosen.forward, "series", []), rows)
     scenarios.finish(calls, curves)
-    click.echo(f"Wrote {exports.write_intervals(result, output, curves.names(), rows)}")
+    if result._record.description.replicates or result._record.description.processes:
+        result = sktorch.Result._of_run(result._record, Problem(project.prior, project.likelihood))
+    measured = scenarios.measured(result, curves)
+    click.echo(
+        f"Wrote {exports.write_intervals(result, output, curves.names(), rows, None, measured)}"
+    )
 
 
 @main.command()

@@ -11,14 +11,26 @@ import numpy as np
 
 import sktorch
 from sktorch._interfaces.cli.data_files import read_data_file
+from sktorch._interfaces.cli.discrepancy import discrepancy_of
 from sktorch._interfaces.cli.noise import FAMILIES, NoiseModel
 from sktorch._interfaces.cli.sections import NUMBER, Section, nearest
 from sktorch._problem.data import DataLayout, DataSet
+from sktorch._problem.discrepancy import read_discrepancy
 from sktorch._problem.labels import Axis, Matching
 from sktorch._problem.matching import times_of, with_forecasts
 from sktorch._types import Array
 
-_KEYS = ("file", "column", "labels", "interpolate", "decimal", "unit", "noise", "dof")
+_KEYS = (
+    "file",
+    "column",
+    "labels",
+    "interpolate",
+    "decimal",
+    "unit",
+    "noise",
+    "dof",
+    "discrepancy",
+)
 _LEVELS = ("noise_std", "noise_column", "noise_relative")
 _CODE = re.compile(r"-?9{3,}(\.9+)?|-?(1|9\.9+\d*)e\+[23]\d")  # as archives mark a gap
 
@@ -37,6 +49,7 @@ class Measured:
     labels: list[Any] | None
     interpolate: bool
     unit: str
+    discrepancy: dict[str, Any] | None = None  #: the arguments of its ``Discrepancy``
 
     @property
     def axis(self) -> Axis:
@@ -61,7 +74,7 @@ class Measured:
     def among(self, labels: list[Any] | None) -> "Measured":
         """With a gap for each of an output's ``labels`` that has no datum."""
         found = with_forecasts(labels, self.axis) if labels and self.labels else None
-        if found is None:
+        if found is None or "points" in (self.discrepancy or {}):  # other rows have no points
             return self
         rows, level = found[1], self.noise.level
         return replace(
@@ -87,6 +100,15 @@ def likelihood_of(
     arguments = {argument: own.get(None, own) for argument, own in given.items()}
     likelihood = sktorch.Likelihood(forward, named=True, **arguments, **options)
     likelihood._layout = DataLayout([one.form for one in sets])
+    chosen = {
+        one.name: one.discrepancy is not None and sktorch.Discrepancy(**one.discrepancy)
+        for one in sets
+    }
+    assert likelihood._data is not None
+    if stated := read_discrepancy(
+        chosen.get(None, chosen), likelihood._layout, likelihood._data.ravel()
+    ):
+        likelihood._allow_for(stated)
     return likelihood
 
 
@@ -126,6 +148,7 @@ def _data_set(name: str | None, section: Section, prior: sktorch.Prior, folder: 
         raise section.error("interpolate", "needs labels, the column of times or dates.")
     decimal = section.choice("decimal", (".", ",")) if "decimal" in section.entries else None
     path = folder / section.get("file", str, required=True)
+    discrepancy, coordinates = discrepancy_of(section)
     with section.naming("file"):
         file = read_data_file(path, [*columns, *filter(None, [errors])], label, decimal)
         (values, rest), (sides, wrong) = (
@@ -141,7 +164,15 @@ def _data_set(name: str | None, section: Section, prior: sktorch.Prior, folder: 
         raise section.error("noise_column", f"line {lines[absent][0]} has a datum but no noise.")
     _warn_of_codes(values, lines, path)
     noise, unit = replace(noise, level=rest) if errors else noise, section.get("unit", str) or ""
-    return Measured(name, path, columns, values, sides, noise, label, labels, interpolate, unit)
+    if discrepancy is not None:
+        with section.naming("discrepancy"):
+            if coordinates:
+                placed = read_data_file(path, coordinates, label, decimal)
+                discrepancy["points"] = placed.numbers()
+            sktorch.Discrepancy(**discrepancy)  # which checks it
+    return Measured(
+        name, path, columns, values, sides, noise, label, labels, interpolate, unit, discrepancy
+    )
 
 
 def _warn_of_codes(values: Array, lines: Array, path: Path) -> None:

@@ -30,11 +30,21 @@ def _columns(result: Result) -> tuple[list[str], Array]:
 
 def to_csv(result: Result, path: Path) -> Path:
     names, table = _columns(result)
+    names += list(result._record.scales)
+    table = np.column_stack([table, *result._record.scales.values()])
     with csv_file(result, path) as file:
         csv.writer(file, quoting=csv.QUOTE_ALL).writerow(map(inert, [*names, "log_likelihood"]))
         for row, fit in zip(table, result.log_likelihood.tolist(), strict=True):
             csv.writer(file).writerow([*row.tolist(), fit])
     return path
+
+
+def _described(draws: Array) -> Array:
+    """The mean, the spread and the quantiles of each column, (7, k)."""
+    with warnings.catch_warnings(action="ignore"):  # a column may be all NaN
+        quantile: Any = np.nanquantile if np.isnan(draws).any() else np.quantile
+        moments = np.nanmean(draws, axis=0), np.nanstd(draws, axis=0)
+        return np.vstack([*moments, quantile(draws, _LEVELS, axis=0)])
 
 
 def write_intervals(
@@ -43,17 +53,22 @@ def write_intervals(
     names: list[tuple[str, str]],
     draws: Array,
     data: Array | None = None,
+    measured: Array | None = None,
 ) -> Path:
-    """One row for each column of ``draws``, with its name and label. Failed calls are left out."""
-    with warnings.catch_warnings(action="ignore"):  # a column may be all NaN
-        quantile: Any = np.nanquantile if np.isnan(draws).any() else np.quantile
-        moments = np.nanmean(draws, axis=0), np.nanstd(draws, axis=0)
-        table = np.vstack([*moments, quantile(draws, _LEVELS, axis=0)])
-    table = table if data is None else np.vstack([data, table])
-    header = ["name", "label", *["data"] * (data is not None), "mean", "std"]
+    """One row for each column of ``draws``, with its name and label. Failed calls are left out.
+
+    The same for the ``measured`` draws, which have noise and any discrepancy, comes last.
+    """
+    columns = ["mean", "std", *(f"{100 * level:g}%" for level in _LEVELS)]
+    header = ["name", "label", *["data"] * (data is not None), *columns]
+    table = _described(draws) if data is None else np.vstack([data, _described(draws)])
+    if measured is not None:
+        header += [f"measured {name}" for name in columns]
+        lacking = [(0, 0), (0, draws.shape[1] - measured.shape[1])]
+        table = np.vstack([table, np.pad(_described(measured), lacking, constant_values=np.nan)])
     with csv_file(result, path) as file:
         writer = csv.writer(file)
-        writer.writerow([*header, *(f"{100 * level:g}%" for level in _LEVELS)])
+        writer.writerow(header)
         for words, row in zip(names, table.T.tolist(), strict=True):
             writer.writerow([*map(inert, words), *(cell if cell == cell else "" for cell in row)])
     return path
@@ -80,8 +95,9 @@ def to_forecasts(result: Result, path: Path) -> Path:
     if not (names := [*curves.names(), *((label, "") for label in labels[own])]):
         raise ArgumentError("The run has neither predictions nor derived quantities.")
     draws = np.hstack([curves.predictions, table[:, own]])
+    padded = np.r_[data, np.full(len(labels[own]), np.nan)]
     return write_intervals(
-        result, path, names, draws, np.r_[data, np.full(len(labels[own]), np.nan)]
+        result, path, names, draws, padded, result._measured() if len(data) else None
     )
 
 

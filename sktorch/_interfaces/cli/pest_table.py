@@ -24,13 +24,13 @@ from sktorch._interfaces.pest.scenario import PestScenario
 from sktorch._results.prediction import Scenario
 from sktorch._types import Array
 
-KEYS = ("file", "prior", "unknown_noise", "command", "on_error", "timeout", "fields")
+KEYS = ("file", "prior", "unknown_noise", "discrepancy", "command", "on_error", "timeout", "fields")
 _SCENARIO_KEYS = ("file", "command", "function", "timeout", "on_error")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 
 
 def read_pest(
-    table: Section, scenarios: Section, folder: Path, unknown_noise: bool
+    table: Section, scenarios: Section, folder: Path, unknown_noise: bool, discrepancy: bool
 ) -> tuple[sktorch.Prior, sktorch.Likelihood, dict[str, Callable[[], Scenario]]]:
     """The problem; and by name, what reads each scenario, whose own control file may be large."""
     bounds_only = table.choice("prior", ("file", "bounds"), "file") == "bounds"
@@ -41,6 +41,7 @@ def read_pest(
         _fields(table.section("fields", None), control, folder),
         bounds_only,
         unknown_noise or table.get("unknown_noise", bool, default=False),
+        discrepancy or table.get("discrepancy", bool, default=False),
         table.get("command", str),
         table.choice("on_error", ("raise", "reject"), "reject"),
         table.positive("timeout"),

@@ -69,7 +69,7 @@ def read_prior(parameters: Section, folder: Path) -> sktorch.Prior:
                     entry.get("std", *NUMBER, list, required=True),
                 )
             else:
-                entries[name] = _distribution(entry)
+                entries[name] = read_distribution(entry)
             periodic += [name] * entry.get("periodic", bool, default=False)
     with parameters.naming():
         return sktorch.Prior(entries, periodic=periodic)
@@ -122,7 +122,7 @@ def _tie(entry: Section, parameters: Section) -> Tie:
     return Tie(entry.choice("tied", sources), factor, offset)
 
 
-def _distribution(entry: Section) -> Any:
+def read_distribution(entry: Section) -> Any:
     every = {"low", "high", *(key for keys, _ in FAMILIES.values() for key in keys)}
     entry.allow([*_OTHERS, "periodic", "tied", *sorted(every)])
     family = entry.choice("prior", [*FAMILIES, "field"])

@@ -67,19 +67,21 @@ class Project:
             self.likelihood = new
 
 
-def read_project(path: Path, unknown_noise: bool = False, **solver: Any) -> Project:
+def read_project(
+    path: Path, unknown_noise: bool = False, discrepancy: bool = False, **solver: Any
+) -> Project:
     """``solver`` has options of ``from_petab``."""
     if not path.is_file():
         raise ArgumentError(f"There is no file {path}.")
-    project = _read(path, unknown_noise, solver)
+    project = _read(path, unknown_noise, discrepancy, solver)
     if unknown_noise and not project.is_pest:
         raise ArgumentError("--unknown-noise is only for PEST problems.")
     return project
 
 
-def _read(path: Path, unknown_noise: bool, solver: dict[str, Any]) -> Project:
+def _read(path: Path, unknown_noise: bool, discrepancy: bool, solver: dict[str, Any]) -> Project:
     if path.suffix.lower() in (".yaml", ".yml"):
-        prior, likelihood, predicting = read_petab(path, **solver)
+        prior, likelihood, predicting = read_petab(path, discrepancy=discrepancy, **solver)
         checkpoint = path.with_suffix(".db")
         return Project(prior, likelihood, checkpoint, {"emulator": True}, predicting=predicting)
     if solver:
@@ -87,7 +89,7 @@ def _read(path: Path, unknown_noise: bool, solver: dict[str, Any]) -> Project:
     if path.suffix.lower() == ".pst":
         table = Section("", {"file": path.name}, None)
         prior, likelihood, scenarios = pest_table.read_pest(
-            table, Section("scenario", {}, None), path.absolute().parent, unknown_noise
+            table, Section("scenario", {}, None), path.absolute().parent, unknown_noise, discrepancy
         )
         # Exact samples of so many would take more calls than such a model can afford.
         limits = {"tolerance": _TOLERANCE} if prior._space.n_free > LARGE else {}
@@ -96,19 +98,21 @@ def _read(path: Path, unknown_noise: bool, solver: dict[str, Any]) -> Project:
     if path.stat().st_size > _MAX_BYTES:
         raise ArgumentError(f"{path} is too large to be a project file.")
     try:
-        return _project(Section("", parsed(read_text(path)), _TABLES), path, unknown_noise)
+        return _project(
+            Section("", parsed(read_text(path)), _TABLES), path, unknown_noise, discrepancy
+        )
     except (tomllib.TOMLDecodeError, ArgumentError, RecursionError) as error:
         raise ArgumentError(f"{path}: {error}") from None
 
 
-def _project(root: Section, path: Path, unknown_noise: bool) -> Project:
+def _project(root: Section, path: Path, unknown_noise: bool, discrepancy: bool) -> Project:
     folder = path.absolute().parent
     title = root.get("name", str) or (folder.name if path.stem == "project" else path.stem)
     if "pest" in root.entries:
         root.allow(["name", "pest", "run", "scenario"])
         table = root.section("pest", pest_table.KEYS)
         prior, likelihood, scenarios = pest_table.read_pest(
-            table, root.section("scenario", None), folder, unknown_noise
+            table, root.section("scenario", None), folder, unknown_noise, discrepancy
         )
         likelihood._captions = replace(likelihood._captions, title=title)
         likelihood._files[path.name] = path
@@ -117,6 +121,8 @@ def _project(root: Section, path: Path, unknown_noise: bool) -> Project:
     parameters = root.section("parameters", None, True)
     prior = read_prior(parameters, folder)
     sets = read_data_sets(root.section("data", None, True), prior, folder)
+    if discrepancy:
+        sets = [replace(one, discrepancy=one.discrepancy or {}) for one in sets]
     forward = models.read_model(model, folder)
     on_error = model.choice("on_error", ("raise", "reject"), "raise")
     timeout = model.positive("timeout")

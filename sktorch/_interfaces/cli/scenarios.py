@@ -3,6 +3,7 @@
 import glob
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from sktorch._interfaces.cli.models import OWN_MODEL
 from sktorch._interfaces.cli.project import Project
 from sktorch._interfaces.cli.sections import nearest
 from sktorch._own_files import APPLICATION_ID, application_id
+from sktorch._problem.arrangement import positions
 from sktorch._problem.captions import Series
 from sktorch._results.curves import Curves
 from sktorch._results.prediction import Scenario
@@ -86,6 +88,16 @@ def captioned(project: Project, sets: list[Plain], series: list[Series], rows: A
     return Curves(sets, series, rows)
 
 
+def measured(result: sktorch.Result, curves: Curves) -> Array | None:
+    """New measurements of a scenario, along its own labels. None unless it is like the data."""
+    points = {part["name"]: positions(part["labels"][0]) for part in curves.sets if part["labels"]}
+    try:
+        measuring = result._measuring(len(curves.predictions), points.get(None, points))
+        return measuring.measured(curves.sets, curves.predictions)
+    except ArgumentError:
+        return None
+
+
 def finish(path: Path, curves: Curves) -> None:
     """Say what the outputs are, by which a report knows that it may show them."""
     with database.writing(path) as transaction:
@@ -105,5 +117,6 @@ def finished(run: Path, result: sktorch.Result) -> dict[str, Curves]:
                 and all(r.tobytes() in own for r in kept["samples"][:, :8])
             ):
                 name = path.name[len(run.stem) + 1 : -len(_ENDING)]
-                found[name] = Curves(**kept["form"], predictions=outcome.outputs)
+                curves = Curves(**kept["form"], predictions=outcome.outputs)
+                found[name] = replace(curves, measured=measured(result, curves))
     return found

@@ -10,6 +10,7 @@ from sktorch._interfaces.pest.files import lines_of, listed, located
 from sktorch._interfaces.pest.model import PestModel
 from sktorch._interfaces.pest.observations import Observations, sides_of
 from sktorch._problem.captions import Series
+from sktorch._problem.discrepancy import Stated
 from sktorch._problem.times import as_times
 from sktorch._types import Array
 
@@ -43,6 +44,15 @@ def assumed(control: Control, model: PestModel, unknown_noise: bool) -> list[str
     }
     said = [note for note, applies in notes.items() if applies]
     return [*control.notes, *said, *_of_templates(model)]
+
+
+def of_discrepancy(discrepancy: Stated) -> str:
+    """Which observations were taken to form series."""
+    parts = []
+    for own in (process.arrangement for process in discrepancy.processes if process.is_present):
+        count = len(np.unique(own.series))
+        parts.append(f"{own.name} ({f'{count} series' if own.is_on_a_line else 'in space'})")
+    return f"The model's own error is allowed for, as a Gaussian process in {listed(parts)}."
 
 
 def _of_templates(model: PestModel) -> list[str]:

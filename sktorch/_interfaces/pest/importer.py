@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import fields as attributes
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +13,17 @@ from scipy import stats
 
 from sktorch._errors import ArgumentError, ArgumentTypeError, SktorchWarning
 from sktorch._interfaces.pest import captions
+from sktorch._interfaces.pest.balancing import balanced
 from sktorch._interfaces.pest.conflicts import Conflicts
 from sktorch._interfaces.pest.control import Control, read_control
 from sktorch._interfaces.pest.model import PestModel
 from sktorch._interfaces.pest.observations import Observations, sides_of
 from sktorch._interfaces.pest.priors import read_prior
+from sktorch._interfaces.pest.series import arranged
 from sktorch._likelihood import Likelihood
 from sktorch._problem.blocks import Block
 from sktorch._problem.captions import Captions
+from sktorch._problem.discrepancy import for_groups
 from sktorch._problem.entries import make_block
 from sktorch._problem.fields import GaussianField
 from sktorch._problem.labels import Axis, Labelled
@@ -30,6 +34,7 @@ from sktorch._problem.specification import Screening
 from sktorch._types import Array, Plain
 
 _FACTORS = 0.01, 100
+_NEWLY_READ = {"ies_obs_en", "ies_phi_factor_file"}  # which no run before format 4 can have had
 _NEVER = 1e9  # minutes; PEST++'s own default is 1e30
 _STORED = ("names", "values", "weights", "groups", "std", "count")  # with a run, for its exports
 
@@ -38,6 +43,7 @@ def from_pest(
     path: str | os.PathLike[str],
     *,
     unknown_noise: bool = False,
+    discrepancy: bool = False,
     command: str | None = None,
     on_error: str = "raise",
     timeout: float | None = None,
@@ -53,12 +59,14 @@ def from_pest(
         path: The ``.pst`` file. Each worker runs the model in a copy of its folder.
         unknown_noise: Add a last parameter ``noise_GROUP`` for each group of weighted observations,
             which multiplies its standard deviations.
+        discrepancy: Allow for the model's own error in each such group, along the series that the
+            observations' columns or names show.
         command: A line for the shell, in place of the file's.
         on_error: As for :class:`Likelihood`.
         timeout: The seconds that each command may take. By default, ``overdue_giveup_minutes``.
     """
     control = read_control(Path(path).expanduser())
-    return problem_of(control, {}, False, unknown_noise, command, on_error, timeout)
+    return problem_of(control, {}, False, unknown_noise, discrepancy, command, on_error, timeout)
 
 
 def problem_of(
@@ -66,13 +74,17 @@ def problem_of(
     fields: Mapping[str, GaussianField],
     bounds_only: bool,
     unknown_noise: bool,
+    discrepancy: bool,
     command: str | None,
     on_error: str,
     timeout: float | None,
 ) -> tuple[Prior, Likelihood]:
     if not isinstance(command, str | None):
         raise ArgumentTypeError(f"command must be one line of text, got {command!r}.")
-    parameters, observations = control.parameters, control.observations
+    if not isinstance(discrepancy, bool):
+        raise ArgumentTypeError(f"discrepancy must be True or False, got {discrepancy!r}.")
+    parameters = control.parameters
+    observations, of_balance = balanced(control)
     model = PestModel(control, command)
     if not observations.weights.any():
         raise ArgumentError(f"In {control.path.name} every weight is 0, so there are no data.")
@@ -88,7 +100,13 @@ def problem_of(
     prior._space = Space(blocks, {name: [] for name in (*names, *factors)}, None, None)
     prior._stated = stated | dict.fromkeys(factors, f"loguniform{_FACTORS}")
     prior._scales = dict.fromkeys(parameters.names[parameters.log].tolist(), "log10")
-    notes = [*moments.notes, *captions.assumed(control, model, unknown_noise)]
+    notes = [*moments.notes, *captions.assumed(control, model, unknown_noise), *of_balance]
+    groups = arranged(observations)
+    allowance = None
+    if discrepancy:
+        data = np.where(observations.weights > 0, observations.values, np.nan)
+        allowance = for_groups(groups, data, _has_scatter(observations))
+        notes.append(captions.of_discrepancy(allowance))
     described = Captions(
         control.path.stem,
         series=captions.series_of(observations),
@@ -98,19 +116,28 @@ def problem_of(
     )
     options = {"on_error": on_error, "timeout": timeout_of(control) if timeout is None else timeout}
 
-    def without(dropped: Array) -> Likelihood:
-        weights = observations.weights.copy()
+    def without(own: Observations, dropped: Array) -> Likelihood:
+        weights = own.weights.copy()
         weights[dropped] = 0
-        kept = replace(observations, weights=weights)
+        kept = replace(own, weights=weights)
         likelihood = _likelihood(model, kept, scaled, options)
+        likelihood._groups = groups
+        if allowance:
+            likelihood._allow_for(allowance)
         likelihood._files = control.files
         table = {name: getattr(kept, name) for name in _STORED}
         likelihood._captions = replace(described, pest=described.pest | {"observations": table})
         return likelihood
 
-    likelihood = without(np.zeros(0, int))
-    if control.options.is_on("ies_drop_conflicts"):
-        likelihood._screening = Screening(_conflicts(control), without)
+    def whole(own: Observations) -> Likelihood:
+        likelihood = without(own, np.zeros(0, int))
+        if control.options.is_on("ies_drop_conflicts"):
+            likelihood._screening = Screening(_conflicts(control), partial(without, own))
+        return likelihood
+
+    likelihood = whole(observations)
+    if of_balance and not (discrepancy or control.options.lines.keys() & _NEWLY_READ):
+        likelihood._as_released = partial(whole, control.observations)
     warnings.warn("\n  ".join([f"In {control.path.name}:", *notes]), SktorchWarning, stacklevel=3)
     return prior, likelihood
 

@@ -1,7 +1,7 @@
 """A control file's observations, followed by its equations of prior information."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,8 @@ from sktorch._types import Array
 
 _MAX_ROWS = 1_000_000
 _COLUMNS = ("label", "obsval", "weight", "obgnme")
+TIME_COLUMNS = ("datetime", "date", "time", "totim")
+SITE_COLUMNS = ("oname", "usecol", "site", "well", "station")
 _UNSUPPORTED = ("less_than", "greater_than", "drop_violations", "link_to")
 _TERM = re.compile(
     r"\s*([-+]?)\s*([-+]?[\d.]+(?:[de][-+]?\d+)?)\s*\*\s*(?:log\s*\(\s*(\S+?)\s*\)|(\S+))"
@@ -29,6 +31,8 @@ class Observations:
     stated: Array  #: the standard deviations that the file gives, or else NaN
     equations: sparse.csr_array  #: the last rows, from the transformed adjustable parameters
     left_out: int  #: equations that only regularize
+    columns: dict[str, Array] = field(default_factory=dict)  #: that say where and when, as text
+    inflation: Array | float = 1.0  #: of the noise, for the groups that are trusted less
 
     @property
     def count(self) -> int:
@@ -45,9 +49,8 @@ class Observations:
     def std(self) -> Array:
         """Infinite where the weight is zero."""
         with np.errstate(divide="ignore"):
-            return np.where(
-                np.isnan(self.stated) | (self.weights == 0), 1 / self.weights, self.stated
-            )
+            is_unstated = np.isnan(self.stated) | (self.weights == 0)
+            return self.inflation * np.where(is_unstated, 1 / self.weights, self.stated)
 
 
 def sides_of(groups: Array) -> Array:
@@ -93,6 +96,11 @@ def read_observations(
         stated,
         equations,
         len(given) - len(kept),
+        {
+            key: np.array([row.cells.get(key, "") for row in rows])
+            for key in (*TIME_COLUMNS, *SITE_COLUMNS, "x", "y")
+            if any(key in row.cells for row in rows)
+        },
     )
 
 

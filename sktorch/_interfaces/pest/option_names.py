@@ -17,17 +17,15 @@ _STANDARD = {alias: name for name, aliases in _ALIASES.items() for alias in alia
 _APPLIED = """
     ies_par_en ies_csv_by_reals parcov par_sigma_range ies_enforce_bounds tie_by_group
     ies_drop_conflicts ies_pdc_sigma_distance ies_no_noise
+    ies_obs_en ies_phi_factor_file ies_phi_factors_by_real
     forecasts additional_ins_delimiters overdue_giveup_minutes pestmode dpoint
 """
 APPLIED = frozenset(_APPLIED.split())
 
-_OTHER_NOISE = "gives other noise than the weights. A standard_deviation column can replace it"
 #: With what each does.
 REFUSED = {
-    "obscov": _OTHER_NOISE,
-    "ies_obs_en": _OTHER_NOISE,
+    "obscov": "gives other noise than the weights. A standard_deviation column can replace it",
     "ies_weight_en": "changes the weights",
-    "ies_phi_factor_file": "changes the weights",
     "enforce_tied_bounds": "narrows the bounds of the parameters that others are tied to",
 }
 
@@ -54,7 +52,7 @@ _ENSEMBLE_SMOOTHER = """
     ies_localization_type ies_localizer_forgive_missing ies_localizer_forgive_extra ies_autoadaloc
     ies_autoadaloc_sigma_dist ies_autoadaloc_indicator_pars ies_enforce_chglim ies_center_on
     ies_use_mda ies_mda_init_fac ies_mda_dec_fac ies_multimodal_alpha ies_n_iter_mean
-    ies_n_iter_reinflate ies_reinflate_factor ies_update_by_reals ies_phi_factors_by_real
+    ies_n_iter_reinflate ies_reinflate_factor ies_update_by_reals
     ies_num_threads ies_upgrades_in_memory
 """
 _OTHER_PROGRAMS = """

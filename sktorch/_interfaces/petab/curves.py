@@ -10,6 +10,7 @@ import numpy as np
 from sktorch._errors import ArgumentError, import_extra
 from sktorch._interfaces.petab.measurements import Measurements
 from sktorch._interfaces.petab.simulator import Solver
+from sktorch._problem.arrangement import Arrangement
 from sktorch._problem.captions import Series
 from sktorch._types import Array
 
@@ -36,6 +37,24 @@ def series_of(problem: Any, scales: dict[str, str]) -> list[Series]:
                 found.append(Series(title, "time", np.array(rows[finite]), times[finite], label))
         if single:
             found.append(_across_conditions(problem, table.iloc[single], title))
+    return found
+
+
+def arranged(series: list[Series]) -> list[Arrangement]:
+    """One for each observable. Data that lie on no numeric axis are unrelated to one another."""
+    by_title: dict[str, list[Series]] = {}
+    for one in series:
+        by_title.setdefault(one.title, []).append(one)
+    found = []
+    for title, own in by_title.items():
+        columns = np.concatenate([one.columns for one in own])
+        is_placed = [one.x.dtype.kind == "f" and np.isfinite(one.x).all() for one in own]
+        pairs = list(zip(own, is_placed, strict=True))
+        points = np.concatenate([one.x if placed else 0.0 * one.columns for one, placed in pairs])
+        labels = [
+            0 * one.columns + one.columns[0] if placed else one.columns for one, placed in pairs
+        ]
+        found.append(Arrangement.of(title, columns, points[:, None], np.concatenate(labels)))
     return found
 
 

@@ -19,6 +19,7 @@ from sktorch._interfaces.petab.priors import SCALES, distribution, log_slope, st
 from sktorch._interfaces.petab.simulator import Solver
 from sktorch._likelihood import Likelihood
 from sktorch._problem.captions import Captions
+from sktorch._problem.discrepancy import for_groups
 from sktorch._problem.prior import Prior
 from sktorch._types import Array
 
@@ -32,6 +33,7 @@ def from_petab(
     atol: float | None = None,
     max_step: float | None = None,
     max_steps: int = _MAX_STEPS,
+    discrepancy: bool = False,
 ) -> tuple[Prior, Likelihood]:
     """The prior and the likelihood of a PEtab problem of format 1, from its YAML file.
 
@@ -46,8 +48,9 @@ def from_petab(
         max_step: Its largest step. By default there is none, unless time enters the equations
             other than by a switch.
         max_steps: The most steps that it may take from one measurement to the next.
+        discrepancy: Allow for the model's own error in each observable, along each time course.
     """
-    return read_petab(path, rtol, atol, max_step, max_steps)[:2]
+    return read_petab(path, rtol, atol, max_step, max_steps, discrepancy)[:2]
 
 
 def read_petab(
@@ -56,6 +59,7 @@ def read_petab(
     atol: float | None = None,
     max_step: float | None = None,
     max_steps: int = _MAX_STEPS,
+    discrepancy: bool = False,
 ) -> tuple[Prior, Likelihood, Callable[..., curves.Observables]]:
     """With what makes a model of other times and conditions."""
     path, solver = Path(path).expanduser(), Solver(rtol, atol, max_step, max_steps)
@@ -80,7 +84,21 @@ def read_petab(
         {name: statement(row) for name, row in table.iterrows()},
         series=[] if likelihood._data is None else series,
     )
+    if likelihood._data is not None:
+        likelihood._groups = curves.arranged(series)
+    if discrepancy:
+        _allow_for_discrepancy(likelihood, path)
     return prior, likelihood, partial(curves.predicting, problem, solver)
+
+
+def _allow_for_discrepancy(likelihood: Likelihood, path: Path) -> None:
+    if likelihood._data is None or likelihood._groups is None:
+        raise ArgumentError(
+            f"{path} cannot have a discrepancy: its noise mixes normal and Laplace distributions, "
+            "or depends on the model's states other than by its own observable."
+        )
+    data = likelihood._data
+    likelihood._allow_for(for_groups(likelihood._groups, data, ~np.isnan(data)))
 
 
 def _files(path: Path) -> tuple[dict[str, Path], dict[str, Path]]:
