@@ -67,13 +67,16 @@ class Blurred:
         return SimpleNamespace(mean=gain @ self.data[rows], var=var, log_evidence=evidence)
 
     def with_unknown_noise(self, result, grid):
-        """Its samples with log sigma last; their exact means and variances; and their number."""
+        """Its samples with log sigma last; their exact means and variances; number; and kurtoses."""
         parts = [self.exact(sigma) for sigma in grid]
         weights = special.softmax([part.log_evidence for part in parts])
         means = np.c_[[part.mean for part in parts], np.log(grid)]
         squares = np.c_[[part.var for part in parts], 0 * grid] + means**2
         samples = np.c_[with_forecasts(result), np.log(result["sigma"])]
-        return samples, weights @ means, weights @ squares - (weights @ means) ** 2, len(samples)
+        mean = weights @ means
+        variance, shifts, within = weights @ squares - mean**2, means - mean, squares - means**2
+        fourth = weights @ (shifts**4 + 6 * shifts**2 * within + 3 * within**2)
+        return samples, mean, variance, len(samples), fourth / variance**2
 
 
 def with_forecasts(result, dim=325):
