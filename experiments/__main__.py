@@ -8,7 +8,18 @@ from itertools import product
 from pathlib import Path
 
 import sktorch
-from experiments import ablation, battery, calibration, coverage, freyberg, grid, large, loop, rows
+from experiments import (
+    ablation,
+    battery,
+    calibration,
+    coverage,
+    freyberg,
+    grid,
+    imperfect,
+    large,
+    loop,
+    rows,
+)
 from experiments.jobs import run_jobs
 from experiments.machinery import MEASUREMENTS
 from experiments.methods import METHODS
@@ -17,6 +28,7 @@ from experiments.methods.ours import PAPER_METHODS
 from experiments.problems import PAPER_PROBLEMS, PROBLEMS
 from experiments.problems.benchmark import Benchmark
 from experiments.problems.fields import FIELD_MODELS
+from experiments.problems.imperfect import ERRORS
 from experiments.problems.lynx_hare import lynx_hare
 from experiments.problems.real import PETAB_MODELS
 from experiments.rules import EARLIER_NAMES, RULES
@@ -85,6 +97,13 @@ def _parser() -> argparse.ArgumentParser:
     cover.add_argument("--problem", nargs="+", default=coverage.COVERED)
     cover.add_argument("--trials", type=int, default=100)
     cover.set_defaults(action=_coverage)
+    flawed = commands.add_parser("imperfect", help="check the intervals of imperfect models")
+    kinds = [*ERRORS, "hymod", "cell"]
+    flawed.add_argument("--problem", nargs="+", default=kinds, choices=kinds)
+    flawed.add_argument("--trials", type=int, default=100, help="data sets for each kind of error")
+    flawed.add_argument("--seeds", type=int, default=3, help="for the real data")
+    flawed.add_argument("--cell", type=Path, help="the folder of the cell's discharges")
+    flawed.set_defaults(action=_imperfect)
     pest = commands.add_parser("freyberg", help="run a PEST problem; needs mf6 on the PATH")
     pest.add_argument("folder", type=Path, help="of the MODFLOW 6 Freyberg example of PEST++")
     pest.add_argument("--prior", nargs="+", default=list(freyberg.PRIORS), choices=freyberg.PRIORS)
@@ -108,13 +127,14 @@ def _parser() -> argparse.ArgumentParser:
         calibrate,
         fields,
         cover,
+        flawed,
         pest,
         measure,
         reference,
         report,
     ):
         command.add_argument("--results", type=Path, default=rows.RESULTS)
-    for command in (run, trust, again, calibrate, fields, cover, reference):
+    for command in (run, trust, again, calibrate, fields, cover, flawed, reference):
         command.add_argument("--workers", type=int, default=1, help="runs at once")
 
     demo = commands.add_parser("demo", help="solve the gravity survey")
@@ -229,6 +249,14 @@ def _coverage(options: argparse.Namespace) -> int:
     trials = [t for t in product(range(options.trials), options.problem) if t not in done]
     jobs = [partial(coverage.trial, problem, seed) for seed, problem in trials]
     return run_jobs(jobs, path, options.workers)
+
+
+def _imperfect(options: argparse.Namespace) -> int:
+    path = options.results / "imperfect.jsonl"
+    if "cell" in options.problem and not options.cell:
+        print("The cell is left out, as it needs --cell.")
+    wanted = options.problem, options.trials, options.seeds, options.cell
+    return run_jobs(imperfect.jobs(rows.read(path), *wanted), path, options.workers)
 
 
 def _freyberg(options: argparse.Namespace) -> None:

@@ -9,7 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from experiments import ablation, battery, calibration, coverage, freyberg, large, loop, rows
+from experiments import (
+    ablation,
+    battery,
+    calibration,
+    coverage,
+    freyberg,
+    imperfect,
+    large,
+    loop,
+    rows,
+)
 from experiments.methods.case import Case
 from experiments.problems import PAPER_PROBLEMS
 from experiments.published import published
@@ -288,6 +298,8 @@ def write_all(results: Path, out: Path) -> None:
     tables["calibration"] = _calibration(rows.read(results / "calibration.jsonl"))
     tables["large"] = large.table(rows.read(results / "large.jsonl"))
     tables["coverage"] = coverage.table(rows.read(results / "coverage.jsonl"))
+    flawed = rows.read(results / "imperfect.jsonl")
+    tables |= {"imperfect": imperfect.table(flawed), "imperfect-real": imperfect.real_table(flawed)}
     tables["freyberg"] = freyberg.table(rows.read(results / "freyberg.jsonl"))
     tables["references"] = _references(rows.read(results / "references.jsonl"))
     tables["machinery"] = _machinery(rows.read(results / "machinery.jsonl"))
