@@ -56,7 +56,7 @@ def changed_widening(problem: Problem, values: Array, outputs: Array) -> Widenin
     least = _CHANGES[bool(noise.widening.n_updates)]
     if np.all((after < least * before) & (after > before / least)):
         return None
-    return Widening(after, noise.widening.n_updates + 1)
+    return Widening(after, noise.widening.n_updates + 1, outputs[:most][is_finite].mean(axis=0))
 
 
 def with_widening(state: State[Phase], widening: Widening) -> State[Phase]:

@@ -41,6 +41,7 @@ class _Block:
         process: Over the observed data.
         pattern: (m,), the noise's variances where σ is 1.
         rows: (1 + k, m), the residuals at the typical z, and their slopes.
+        anchor: (m,), further residuals, whose form is added whatever z is.
         sketch: (s, 1 + k), a few values of x.
         draws: (n, 2), log ρ and log ℓ at draws of the posterior.
         lengths: (2,), the range of log ℓ.
@@ -51,6 +52,7 @@ class _Block:
         process: Process,
         pattern: Array,
         rows: Array,
+        anchor: Array,
         sketch: Array,
         draws: Array,
         lengths: Array,
@@ -64,12 +66,12 @@ class _Block:
         fine = _SPACINGS * min(100 / self._size, 1) ** (1 / (_DEGREE + 1))
         axes = list(map(_axis, self._low, self._high, draws.T, fine, 2 * _SPACINGS))
         nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
-        sketches, normalizers = _forms(process, pattern, sketch @ rows, nodes)
+        sketches, normalizers = _with_anchor(process, pattern, sketch @ rows, anchor, nodes)
         steps = (nodes[:, None] - draws) / _SPACINGS
         is_near = np.abs(steps).max(axis=2).min(axis=1) < 2
         sketches = sketches.reshape(len(nodes), -1)
         chosen, combinations = decomposed(sketches, np.where(is_near, *_PRECISION))
-        forms = _forms(process, pattern, rows, nodes[chosen])[0]
+        forms = _with_anchor(process, pattern, rows, anchor, nodes[chosen])[0]
         # With each form scaled to 1 at the typical z, the combinations vary slowly.
         sizes = sketches[:, 0] + 1e-300
         self._forms = np.hstack(list(forms / sizes[chosen, None, None]))
@@ -111,6 +113,15 @@ def _axis(low: float, high: float, draws: Array, fine: float, coarse: float) -> 
     spacings = np.minimum(max(fine, np.ptp(draws) / _MOST_NEAR) + distances / 8, coarse)
     steps = integrate.cumulative_trapezoid(1 / spacings, x, initial=0)
     return np.interp(np.linspace(0, steps[-1], max(int(steps[-1]) + 2, _DEGREE + 1)), steps, x)
+
+
+def _with_anchor(
+    process: Process, pattern: Array, rows: Array, anchor: Array, nodes: Array
+) -> tuple[Array, Array]:
+    """As ``_forms``, with that of the ``anchor`` added to the first row's own."""
+    forms, normalizers = _forms(process, pattern, np.vstack([rows, anchor]), nodes)
+    forms[:, 0, 0] += forms[:, -1, -1]
+    return forms[:, :-1, :-1], normalizers
 
 
 def _forms(process: Process, pattern: Array, rows: Array, nodes: Array) -> tuple[Array, Array]:
@@ -186,10 +197,14 @@ class ProcessTable:
         amplitudes = noise.processes[0].amplitudes
         residuals, levels = noise.base.moments(locate(targets.draws[:1]), self._outputs)
         slopes = targets.in_natural_units(problem)
-        rows = np.vstack([residuals, slopes]) / amplitudes
+        rows = np.vstack([residuals, slopes]) / amplitudes / np.sqrt(noise.temperatures)
+        anchor = np.zeros(len(amplitudes))
+        if noise.widening.anchor is not None:
+            anchor = problem.residuals(noise.widening.anchor[None])[0] / amplitudes
+            anchor *= np.sqrt(1 - 1 / noise.temperatures)
         levels = levels[0] / amplitudes
         # Steps as long as the whitened residuals give each part of a form its due weight.
-        steps = np.sqrt(np.sum(1 / noise.temperatures) / len(slopes)) / targets.sensitivity
+        steps = np.sqrt(len(amplitudes) / len(slopes)) / targets.sensitivity
         sketch = np.zeros((_SKETCH, len(rows)))
         sketch[0, 0] = 1
         sketch[1:, 1:] = steps * np.random.default_rng(0).standard_normal((_SKETCH - 1, len(steps)))
@@ -200,9 +215,10 @@ class ProcessTable:
                 pattern = (levels[own] / np.exp(logs[0, 0])) ** 2
                 draws = np.c_[logs[:, 1] - logs[:, 0], logs[:, 2]]
                 lengths = _felt_lengths(process, ends[:, k, 2])
-                self._blocks[k] = _Block(process, pattern, rows[:, own], sketch, draws, lengths)
-        normalizers = np.log(amplitudes * np.sqrt(2 * np.pi))
-        self._peak = problem.log_jacobian - np.sum(normalizers / noise.temperatures)
+                self._blocks[k] = _Block(
+                    process, pattern, rows[:, own], anchor[own], sketch, draws, lengths
+                )
+        self._peak = problem.log_jacobian - np.log(amplitudes * np.sqrt(2 * np.pi)).sum()
         self.width = max(block.width for block in self._blocks.values())
 
     def _logs(self, coordinates: Array) -> Array:
@@ -228,22 +244,20 @@ class ProcessTable:
         logs = self._fixed.repeat(len(z), axis=0)
         if self._table:
             logs, pull_back = self._table(points[:, self._own])
-        temperatures = self._noise.widening.temperatures
         terms = {k: block(x, logs[:, 3 * k : 3 * k + 3]) for k, block in self._blocks.items()}
 
         def gradients() -> tuple[Array, Array]:
             by_x = np.zeros(x.shape)
             by_logs = np.zeros(logs.shape)
             for k, (_, own) in terms.items():
-                by_own_x, by_own_logs = own()
-                by_x += by_own_x / temperatures[k]
-                by_logs[:, 3 * k : 3 * k + 3] = by_own_logs / temperatures[k]
+                by_own_x, by_logs[:, 3 * k : 3 * k + 3] = own()
+                by_x += by_own_x
             by_points = np.zeros(points.shape)
             if self._table:
                 by_points[:, self._own] = pull_back(by_logs)
             return -by_points, -by_x[:, 1:]
 
-        values = [value / temperatures[k] for k, (value, _) in terms.items()]
+        values = [value for value, _ in terms.values()]
         return self._peak - np.sum(values, axis=0), gradients
 
     def value(self, points: Array, z: Array) -> Array:

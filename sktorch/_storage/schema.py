@@ -77,7 +77,7 @@ RECORDS = {
     "Process": Stored(Process, "arrangement amplitudes is_present is_robust noise_correlation"),
     "MarkovFactor": Stored(MarkovFactor, "differencing coupling scales"),
     "DenseFactor": Stored(DenseFactor, "lower"),
-    "Widening": Stored(Widening, "temperatures n_updates"),
+    "Widening": Stored(Widening, "temperatures n_updates anchor"),
     "ProcessNoise": Stored(ProcessNoise, "std factor columns factors amplitudes"),
     "Check": Stored(Check, "name kind size chance has_failed"),
     "Adequacy": Stored(Adequacy, "overconfidence residuals checks"),

@@ -80,15 +80,15 @@ class Errors:
                 )
                 yield process, rows, sites, process.factor(sites.variances, std[rows], length[rows])
 
-    def log_likelihood(self, temperatures: Array) -> Array:
-        """(n,), with each datum's terms divided by its entry of ``temperatures`` (m,)."""
+    def log_likelihood(self, weights: Array) -> Array:
+        """(n,), with each process's terms times its data's ``weights`` (m,)."""
         total = np.zeros(len(self.residuals))
         for process, rows, sites, factor in self.parts():
             own = process.columns
             white = factor.whiten(_tamed(sites.residuals))
             terms = sites.log_factors - np.sum(white**2 / 2 + factor.log_scales, axis=1)
             terms -= np.log(process.amplitudes[own[self.sides[own] == 0]]).sum()
-            total[rows] += (terms - len(own) * np.log(2 * np.pi) / 2) / temperatures[own[0]]
+            total[rows] += (terms - len(own) * np.log(2 * np.pi) / 2) * weights[own[0]]
         return total
 
     def white(self) -> Array:
@@ -166,7 +166,13 @@ class DiscrepantNoise(NoiseModel):
 
     def score(self, values: Array, outputs: Array, rng: Rng | None) -> tuple[Array, Array]:
         residuals, levels, is_valid = self._moments(values, outputs)
-        found = self._errors(values, residuals, levels, is_valid).log_likelihood(self.temperatures)
+        found = self._errors(values, residuals, levels, is_valid).log_likelihood(
+            1 / self.temperatures
+        )
+        if self.widening.anchor is not None:
+            anchors = np.tile(self.widening.anchor, (len(values), 1))
+            at_anchor = self._errors(values, *self._moments(values, anchors))
+            found += at_anchor.log_likelihood(1 - 1 / self.temperatures)
         return np.where(is_valid, found, -np.inf), levels.copy()
 
     def levels(self, values: Array, outputs: Array) -> Array:
@@ -220,6 +226,14 @@ class DiscrepantNoise(NoiseModel):
 
     def drawn(self, place: int, values: Array, predictions: Array, rng: Rng) -> Array | None:
         return self.base.drawn(place, values, predictions, rng)
+
+    def measured(self, values: Array, outputs: Array, rng: Rng) -> Array:
+        errors = _without_limits(self._errors(values, *self._moments(values, outputs)))
+        found = errors.residuals + self.observed.data
+        for process, rows, sites, factor in errors.parts():
+            drawn = factor.colour(rng.standard_normal(sites.residuals.shape))
+            found[rows, process.columns] += drawn * process.amplitudes[process.columns]
+        return found
 
     def fingerprint(self, values: Array, width: int) -> list[Array]:
         is_robust = np.array([one.is_robust for one in self.processes], float)
