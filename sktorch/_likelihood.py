@@ -50,6 +50,9 @@ class Likelihood(Specification):
             detection limit, 1 where it is above, and otherwise 0. A dict, for named data sets.
         discrepancy: Allow for the model's own error, on top of the noise: True, a
             :class:`Discrepancy`, or a dict of those for named data sets.
+        stochastic: True if the data are one more run of a model that scatters, for which noise is
+            optional; ``"mean"`` if they measure its average. A ``forward`` with a parameter called
+            ``seed`` then gets a new integer for each call, or an array of them if it is vectorized.
         vectorize: Call ``forward`` on ``(n, d)`` arrays, for ``n`` outputs at once.
         named: Call ``forward`` with a dict by parameter name.
         on_error: ``"raise"`` stops at a call that raises, times out or keeps killing its worker.
@@ -70,6 +73,7 @@ class Likelihood(Specification):
         noise: Callable[[Any, Any], Any] | None = None,
         censored: Any = None,
         discrepancy: Any = None,
+        stochastic: bool | str = False,
         vectorize: bool = False,
         named: bool = False,
         on_error: str = "raise",
@@ -80,8 +84,13 @@ class Likelihood(Specification):
         self._layout, values = read_data(data)
         self._data = values
         observed = ~np.isnan(values)
+        self._stochastic = _checked_stochastic(stochastic)
         self._noise = noise_choice.choices(
-            self._layout, noise_std=noise_std, noise_cov=noise_cov, noise=noise
+            self._layout,
+            self._stochastic is True,
+            noise_std=noise_std,
+            noise_cov=noise_cov,
+            noise=noise,
         )
         self._known_noise = noise_choice.known(self._layout, self._noise, observed)
         self._censored = read_sides(self._layout, censored, self._noise, observed)
@@ -149,6 +158,8 @@ class Likelihood(Specification):
         Returns the log-likelihood of each, ``(n,)``, with ``-inf`` where the model fails.
         An unknown discrepancy is averaged over 1,024 draws of its prior: roughly, for long data.
         """
+        if self._stochastic:
+            raise ArgumentError("One call of a stochastic model does not give its likelihood.")
         problem, values = Problem(prior, self), np.atleast_2d(as_floats(points, "points"))
         if values.ndim != 2 or values.shape[1] != problem.prior.dim:
             raise ArgumentError(
@@ -156,6 +167,14 @@ class Likelihood(Specification):
             )
         problem.noise.check(values)
         return problem.log_likelihood(values, evaluate(problem.model, self, values))
+
+
+def _checked_stochastic(given: Any) -> bool | str:
+    if given is None or isinstance(given, bool | np.bool_):
+        return bool(given)
+    if not (isinstance(given, str) and given == "mean"):
+        raise ArgumentError(f'stochastic must be True, False or "mean", got {given!r}.')
+    return given
 
 
 def _derived_shapes(derived: Any) -> dict[str, list[int]]:

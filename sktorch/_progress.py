@@ -15,6 +15,7 @@ from sktorch._engine import verdict
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Tempering
 from sktorch._search.phases import Search
+from sktorch._stochastic.phases import Simulating
 from sktorch._tempering import phases as t
 
 _LOG_INTERVALS = (2.0, 60.0)  # seconds between lines, at first and at last
@@ -55,7 +56,7 @@ def activity(state: State) -> str:
             return "checking the earlier calls"
         case Search():
             return "searching for better fits"
-        case e.Learning():
+        case e.Learning() | Simulating():
             return "learning the model"
         case e.Sampling(requests=None):
             return "sampling the learned model"
@@ -67,6 +68,8 @@ def activity(state: State) -> str:
 def expected_calls(setup: Setup, tolerant: bool, emulated: bool | None = None) -> int:
     """From the benchmarks, and good to a factor of three."""
     dim = setup.problem.space.dim
+    if setup.problem.stochastic:
+        return 2000
     if emulated or (emulated is None and setup.emulator):
         if setup.is_large:
             return 1500 if tolerant else 60_000

@@ -90,7 +90,7 @@ class Run:
                 seed=entropy,
             ),
         )
-        setup.problem.noise.check(self.values)
+        setup.problem.noise.check(self.state.batch.values[self.state.batch.inside])
         if self._checkpoint:
             points = self.state.batch.points[self.state.batch.inside][:_SIGNED_POINTS]
             signature = sign(replace(setup, problem=stated), points, self.state.frame)
@@ -163,8 +163,14 @@ class Run:
 
     @property
     def values(self) -> Array:
-        """The pending points at which the model is called, in natural units."""
-        return self.state.batch.values[self.state.batch.inside]
+        """The pending points at which the model is called, in natural units and with any seeds."""
+        values = self.state.batch.values[self.state.batch.inside]
+        return self.setup.problem.model.with_seeds(values, self.seeds)
+
+    @property
+    def seeds(self) -> Array:
+        """Of those calls, (n,)."""
+        return rounds.pending_seeds(self.state)
 
     @property
     def calls(self) -> int:
@@ -215,6 +221,8 @@ class Run:
         state, outcome = self._work
         left = self.calls_left(max_calls)
         is_done = self._has_answer() and state.answer is not None and state.answer.n_called
+        # A stochastic model's calls are all held out already.
+        is_done = is_done or bool(self.setup.problem.stochastic)
         if not self.setup.emulator or state.waiting or is_done or left < FEWEST:
             return False
         wanted = interim.calls_at_samples(max_calls)

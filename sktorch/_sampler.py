@@ -265,7 +265,7 @@ class Sampler:
     def _check_model(self, evaluator: Evaluator) -> None:
         """Once after resuming, and before any other call."""
         run = self._run
-        if run.resumed:
+        if run.resumed and not run.setup.problem.stochastic:
             with run.timing_model():
                 run.count(repeats=check_model(run, evaluator))
             run.resumed = False
@@ -285,6 +285,12 @@ class Sampler:
                 raise ArgumentError("The run is done. Call result(), or raise n_effective.")
         self._asked = True
         return self._run.setup.problem.model.own(self._run.values[~self._run.outcome.finished])
+
+    @property
+    def seeds(self) -> Array:
+        """For a stochastic model, the seed of each point of :meth:`ask`, ``(n,)``."""
+        self.ask()
+        return self._run.seeds[~self._run.outcome.finished]
 
     def tell(self, outputs: Any) -> None:
         """Give the model's output at each point of :meth:`ask`, in order; NaN for a failure."""

@@ -22,6 +22,7 @@ LIMITS = {
 }
 _FEWEST = 16  # particles
 _FEW = 64  # parameters; with more, a first batch of one call for each would keep the user waiting
+_STOCHASTIC = 50  # parameters
 _DENSE = 10_000  # parameters, of which one ensemble takes 3 GB
 _QUADRATIC = 1000  # parameters, of which a quadratic has half a million terms
 
@@ -42,6 +43,9 @@ def make_setup(
     if kernel is not None:
         _check_part("kernel", kernel, Kernel)
         Tuning.of(kernel)
+    if problem.stochastic:
+        _check_stochastic(problem, emulator, search, start)
+        emulator = emulator or True
     emulator = _choose_emulator(emulator, kernel)
     ess_target = check_between("ess_target", ess_target, 0, 1)
     sizes = _sizes(problem.space.dim, n_particles, emulator is not None)
@@ -65,6 +69,20 @@ def make_setup(
             f"{most_searched(False)} for a plain log-likelihood. Raise n_particles instead."
         )
     return setup
+
+
+def _check_stochastic(problem: Problem, emulator: Any, search: Any, start: Any) -> None:
+    if emulator is False:
+        raise ArgumentError("A stochastic model can only be emulated: drop emulator=False.")
+    if search or start is not None:
+        raise ArgumentError(
+            "search and start climb a model's slopes, which scatter hides. Drop them."
+        )
+    if problem.space.dim > _STOCHASTIC:
+        raise ArgumentError(
+            f"A stochastic model may have at most {_STOCHASTIC} free parameters, got "
+            f"{problem.space.dim:,}. Fix those that matter least."
+        )
 
 
 def _obstacle(setup: Setup) -> str:

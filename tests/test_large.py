@@ -67,7 +67,7 @@ class Blurred:
         return SimpleNamespace(mean=gain @ self.data[rows], var=var, log_evidence=evidence)
 
     def with_unknown_noise(self, result, grid):
-        """Its samples with log sigma last; their exact means and variances; number; and kurtoses."""
+        """Its samples with log sigma last; exact means and variances; their number; kurtoses."""
         parts = [self.exact(sigma) for sigma in grid]
         weights = special.softmax([part.log_evidence for part in parts])
         means = np.c_[[part.mean for part in parts], np.log(grid)]

@@ -24,3 +24,5 @@ class Answer:
     log_evidence_error: float = np.nan
     n_called: int = 0  #: the first samples, whose outputs are the model's own
     made_at: int = -1  #: the calls that the run had made toward its goal
+    coverage: float = np.nan  #: of 90% intervals, where a stochastic model's calls were the data
+    widening: float = 1.0  #: the factor by which such a model's samples have been widened

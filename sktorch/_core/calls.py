@@ -30,6 +30,7 @@ class Round:
     failures: dict[str, Array]  #: the rows, by cause
     role: str = SAMPLING
     outputs: Array | None = None  #: of the rows with any likelihood, if an emulator run has room
+    seeds: Array | None = None  #: (n,), that a stochastic model was given
 
     @staticmethod
     def of(calls: Calls, role: str) -> "Round":

@@ -66,6 +66,7 @@ class Description:
     groups: list[Arrangement] = field(default_factory=list)  #: an importer's data sets
     stated_levels: Array | None = None  #: (size,), known noise levels, if some data are missing
     has_ranges: bool = False  #: whether some data are targets that a prediction must lie within
+    stochastic: bool | str = False  #: True or "mean"
 
     @staticmethod
     def of(problem: Problem, rng: Rng) -> "Description":
@@ -105,6 +106,7 @@ class Description:
             groups=problem.groups,
             stated_levels=problem.stated_levels,
             has_ranges=problem.noise.has_ranges(draws),
+            stochastic=problem.stochastic,
         )
 
     def without(self, dropped: Array, problem: Problem) -> "Description":

@@ -10,6 +10,11 @@ from sktorch._problem.problem import Problem
 from sktorch._types import Array
 
 AGREEMENT = 0.02  # of an output's scale; a smaller difference is put down to rounding
+HOW_TO_DECLARE = (
+    "Give Likelihood(..., stochastic=True) if the data are one more run of it, or "
+    'stochastic="mean" if they measure its average. Fixing its seed would give a confident answer '
+    "that depends on the seed."
+)
 _REPEATS = 4  # at most, to tell a changed model from a stochastic one
 _SCATTERS = 30  # of those repeats; chance goes so far about once in ten thousand times
 

@@ -47,6 +47,13 @@ class Setup:
     def first_batch_size(self) -> int:
         """Enough for a linear fit, and to measure its error."""
         wanted = LINEAR_BATCH if self.linear else 16 * -(-(self.problem.space.dim + 20) // 16)
+        if self.problem.stochastic:  # a fit must also be told from the scatter
+            wanted = (
+                48 * -(-(self.problem.space.dim + 4) // 5)
+                if self.problem.is_one_run
+                else 2 * wanted
+            )
+            return max(wanted, 96) if not self.fixed_batches else self.batch_size
         return self.batch_size if self.fixed_batches else min(wanted, self.batch_size)
 
     @property

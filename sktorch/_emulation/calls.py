@@ -12,6 +12,7 @@ TEST = "test"  #: a plain draw of the emulated posterior, by which its bias is m
 EXPLORE = "explore"  #: a point in its tails, chosen for a large predictive variance
 EXACT = "exact"  #: a draw that importance resampling may make an exact sample
 SAMPLE = "sample"  #: one of an approximate answer's own samples
+REPEAT = "repeat"  #: of the best call, to see that the model is not stochastic
 TRAIN = "train"  #: any other, which is only learned from
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import LINEAR_BATCH, Setup
 from sktorch._core.state import State
-from sktorch._emulation import robust, suspicion, training, validation
-from sktorch._emulation.calls import TEST, Evaluations, Requests
+from sktorch._emulation import repeats, robust, suspicion, training, validation
+from sktorch._emulation.calls import REPEAT, TEST, Evaluations, Requests
 from sktorch._emulation.fit import NonlinearFit
 from sktorch._emulation.phases import Abandoned, Emulation, Learned, Learning, NeedsSearch, Stalled
 from sktorch._emulation.samplers.choice import refitted, sampler_of
@@ -53,6 +53,8 @@ def propose(setup: Setup, state: State[Learning], rng: Rng) -> State[Learning | 
         n_tests = MIN_TESTS - n_tested if n_tested else max(n_tests, MIN_TESTS)
         n = n_explored + n_tests
     points, requests = sampler.requests(n, n_tests, rng)
+    if not (emulation.validations or emulation.earlier):
+        points, requests = repeats.with_repeat(emulation, points, requests)
     phase = Learning(emulation, requests, may_pass and state.tolerance > 0)
     return setup.proposing(state.entering(phase), points)
 
@@ -64,7 +66,9 @@ def absorb(
     emulation = state.phase.emulation
     requests = state.phase.requests
     assert requests is not None
-    emulation = validated(setup, state, emulation, Evaluations(evaluated, requests))
+    new = Evaluations(evaluated, requests)
+    state = state.noting(repeats.scatter_note(setup.problem, emulation, new))
+    emulation = validated(setup, state, emulation, new)
     latest = emulation.validations[-1]
     state = state.opening(
         "learn",
@@ -85,6 +89,7 @@ def absorb(
 
 def validated(setup: Setup, state: State[Any], emulation: Emulation, new: Evaluations) -> Emulation:
     """With the ``new`` calls in the log, and the present fit validated on all that it chose."""
+    new = new.where(new.requests.roles != REPEAT)
     fit_id = int(new.requests.fit_ids[0])
     sampler = sampler_of(setup, state.frame, emulation)
     earlier = (*emulation.log, *emulation.failures)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sktorch._core.answer import Answer
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.outcome import Outcome
 from sktorch._core.setup import LINEAR_BATCH, Setup
@@ -20,6 +21,9 @@ from sktorch._emulation.samplers.choice import refitted, sampler_of
 from sktorch._engine import verdict
 from sktorch._engine.stages import Emulating, Phase
 from sktorch._search.phases import Search
+from sktorch._stochastic import stage
+from sktorch._stochastic.answer import answer_of
+from sktorch._stochastic.phases import Simulating
 from sktorch._types import Array, Rng
 
 _ENOUGH = 100  # effective samples, with which exact draws are the better answer
@@ -29,7 +33,8 @@ _SHARE_AT_SAMPLES = 1 / 8  # of max_calls
 def takes_part_of_a_round(setup: Setup, state: State[Phase]) -> bool:
     """Whether a limit may cut the pending batch. That would change a vectorized model's sums."""
     is_whole = setup.fixed_batches or setup.problem.model.vectorize
-    return bool(state.waiting) or (isinstance(state.phase, e.Learning) and not is_whole)
+    is_learning = isinstance(state.phase, e.Learning) and not is_whole
+    return bool(state.waiting) or is_learning or isinstance(state.phase, Simulating)
 
 
 def calls_at_samples(max_calls: float) -> int:
@@ -95,6 +100,21 @@ def draft(setup: Setup, state: State[Phase], outcome: Outcome | None, rng: Rng) 
             return None
         emulation = fitted
     return Draft.of(setup, frame, emulation, sampler_of(setup, frame, emulation).widened(rng))
+
+
+def stochastic_answer(
+    setup: Setup, state: State[Simulating], outcome: Outcome | None, rng: Rng
+) -> Answer:
+    """From a fit to every call so far, with the ``outcome`` of the pending batch."""
+    phase = state.phase
+    rows, fresh = finished_calls(setup, state, outcome, rng)
+    if len(rows):
+        n = sum(len(one.points) for one in phase.runs)
+        relevance = np.r_[phase.relevance[:n], phase.relevance[n + rows]]
+        phase = replace(
+            phase, runs=[*phase.runs, stage.runs_of(setup, fresh, rng)], relevance=relevance
+        )
+    return answer_of(setup, state.entering(phase), rng)
 
 
 def finished_calls(

@@ -55,8 +55,9 @@ def _enough(setup: Setup, phase: PriorDraws) -> int:
 
 
 def _wanted(setup: Setup, phase: PriorDraws) -> int:
-    """The linear emulator learns from any number, so a few failures need no second batch."""
-    return _size(setup, phase) // (2 if phase.emulated and setup.linear else 1)
+    """A regression learns from any number, so a few failures need no second batch."""
+    is_regressed = (phase.emulated and setup.linear) or setup.problem.stochastic
+    return _size(setup, phase) // (2 if is_regressed else 1)
 
 
 def propose(setup: Setup, state: State[PriorDraws], rng: Rng) -> State[PriorDraws | Drawn]:
@@ -107,7 +108,8 @@ def absorb(setup: Setup, state: State[PriorDraws], evaluated: Ensemble) -> State
     )
     if len(survivors) < _wanted(setup, phase):
         return state
-    return state.noting(prior_notes(problem, survivors)).opening("prior", 0.0)
+    note = None if problem.is_one_run else prior_notes(problem, survivors)
+    return state.noting(note).opening("prior", 0.0)
 
 
 def _penalty(log_likelihood: Array) -> float | None:
@@ -147,6 +149,6 @@ def _make_do(setup: Setup, state: State[PriorDraws]) -> State[Drawn]:
         f"Only {len(survivors)} of {phase.drawn} draws from the prior had a likelihood above zero. "
         "A prior narrowed to where the model works would save calls."
     ).opening("prior", 0.0)
-    n = len(survivors) if phase.emulated and setup.linear else n
+    n = len(survivors) if (phase.emulated and setup.linear) or problem.stochastic else n
     copies = survivors[np.arange(n) * len(survivors) // n]
     return state.entering(Drawn(copies, phase.emulated, phase.reused, phase.failed))

@@ -17,6 +17,8 @@ from sktorch._emulation.phases import Answered
 from sktorch._engine import interim, reseeding, stages, verdict
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Phase
+from sktorch._problem.seeds import seeds_of
+from sktorch._stochastic.phases import Simulating
 from sktorch._types import Array, Rng
 
 _PROPOSING, _ABSORBING, _FRAMING, _REPLICATING, _PLACING, _PURPOSES = range(6)
@@ -29,14 +31,22 @@ def _stream(entropy: int, absorbed: int, purpose: int, turns: int = 0) -> Rng:
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=key))
 
 
+def pending_seeds(state: State[Phase]) -> Array:
+    """Of the pending calls, (n,), for a stochastic model."""
+    return seeds_of(state.entropy, state.absorbed, int(state.batch.inside.sum()))
+
+
 def first_state(setup: Setup, entropy: int, reused: list[Calls]) -> State[Phase]:
     """With the first batch pending."""
     frame = setup.problem.space.first_frame(_stream(entropy, 0, _FRAMING))
     if not reused:
         return propose(setup, State(entropy, frame, PriorDraws(setup.emulator is not None)))
-    phase = reuse.begin(setup, frame, reused, _stream(entropy, 0, _PLACING))
+    phase: Phase
+    phase = earlier = reuse.begin(setup, frame, reused, _stream(entropy, 0, _PLACING))
+    if setup.problem.stochastic:  # a repeated call would tell nothing
+        phase = PriorDraws(emulated=True, reused=earlier.calls)
     # They are handed on, so that a chain of runs needs only its last checkpoint.
-    log = [Round.of(Calls(phase.calls.values, phase.calls.outputs), call_log.REUSED)]
+    log = [Round.of(Calls(earlier.calls.values, earlier.calls.outputs), call_log.REUSED)]
     return propose(setup, State(entropy, frame, phase, log=log))
 
 
@@ -109,6 +119,12 @@ def _draft(setup: Setup, state: State[Phase], outcome: Outcome | None) -> Draft 
 @np.errstate(all="ignore")
 def with_answer(setup: Setup, state: State[Phase], outcome: Outcome | None) -> State[Phase]:
     """With an approximate answer, from any calls that have been made at its samples."""
+    if isinstance(state.phase, Simulating):
+        rng = _stream(state.entropy, state.absorbed, _REPLICATING, 2)
+        found = interim.stochastic_answer(setup, state.entering(state.phase), outcome, rng)
+        return replace(
+            state, answer=replace(found, made_at=verdict.calls_toward_goal(state, outcome))
+        )
     if (draft := _draft(setup, state, outcome)) is None:
         return replace(state, answer=None)
     rng = _stream(state.entropy, state.absorbed, _REPLICATING, 2)
@@ -200,5 +216,6 @@ def _logged(
         outputs = outcome.outputs if is_good.all() else outcome.outputs[is_good]
     misfit = setup.problem.misfit(scores, noise)
     role = call_log.AT_SAMPLES if state.waiting else role
-    made = Round(values, scores, misfit, by_cause, role, outputs)
+    seeds = pending_seeds(state) if setup.problem.stochastic else None
+    made = Round(values, scores, misfit, by_cause, role, outputs, seeds)
     return replace(state, tally=tally, log=call_log.logged(state.log, made))

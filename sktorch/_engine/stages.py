@@ -18,13 +18,16 @@ from sktorch._engine import prior_draws, reseeding
 from sktorch._engine.prior_draws import Drawn, PriorDraws
 from sktorch._search import phases as s
 from sktorch._search import stage as search
+from sktorch._stochastic import answer as simulated_answer
+from sktorch._stochastic import stage as simulating
+from sktorch._stochastic.phases import Simulating
 from sktorch._tempering import mutation, posterior, randomness, starts, transport
 from sktorch._tempering import phases as t
 from sktorch._types import Rng
 
 Tempering = t.Transport | t.KalmanStep | t.Mutation | t.Annealed | t.Posterior | t.RandomnessTest
 Emulating = e.Learning | e.Sampling | e.ExactChain | e.Answered | e.Handover
-Phase = PriorDraws | e.Recheck | s.Search | Tempering | Emulating
+Phase = PriorDraws | e.Recheck | s.Search | Tempering | Emulating | Simulating
 Event = (
     Drawn
     | e.Rechecked
@@ -51,6 +54,9 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
             state = state.opening("prior", 0.0)
         case e.Rechecked(calls):
             then = PriorDraws(emulated=True, reused=calls)
+        case Drawn(particles, _, reused, failed) if setup.problem.stochastic:
+            batches = [particles, reused] if reused else [particles]
+            then = simulating.begin(setup, state.frame, batches, failed, rng)
         case Drawn(particles, emulated, reused, failed):
             begun: e.Emulation | t.Level
             if emulated:
@@ -134,6 +140,8 @@ def propose(setup: Setup, state: State[Phase], rng: Rng) -> State[Phase | Event]
             return state.entering(sampling.reopened(setup, state.entering(phase), rng))
         case e.Handover():
             return fallback.propose(setup, state.entering(phase), rng)
+        case Simulating():
+            return simulated_answer.propose(setup, state.entering(phase), rng)
         case t.KalmanStep() | t.RandomnessTest():
             raise AssertionError(f"{type(phase).__name__} has nothing to propose.")
         case _:
@@ -168,6 +176,8 @@ def absorb(setup: Setup, state: State[Phase], batch: Ensemble, rng: Rng) -> Stat
             return exact.absorb_step(setup, state.entering(phase), batch, rng)
         case e.Handover():
             return fallback.absorb(setup, state.entering(phase), batch, rng)
+        case Simulating():
+            return simulating.absorb(setup, state.entering(phase), batch, rng)
         case t.Transport() | t.Annealed() | e.Answered():
             raise AssertionError(f"{type(phase).__name__} has no pending batch.")
         case _:

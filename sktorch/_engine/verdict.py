@@ -21,6 +21,7 @@ from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Phase, Tempering
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._search.phases import Search
+from sktorch._stochastic.phases import Simulating
 from sktorch._tempering.phases import Annealed, Level, Posterior, RandomnessTest
 from sktorch._types import Array
 
@@ -33,6 +34,10 @@ _TOO_MANY_MODES = (
 )
 _UNCORRECTED = (
     "With kernel=None nothing corrects the ensemble, so it only approximates the posterior."
+)
+_LEARNED_THROUGH_SCATTER = (
+    "The model is stochastic, so its likelihood was learned from its calls. The intervals allow "
+    "for that, and hold only if the model is right."
 )
 _APPROXIMATE = (
     "The emulator's error is counted as noise. The intervals hold about as often as they claim, "
@@ -62,6 +67,10 @@ def standing(phase: Phase) -> Standing:
             return Standing(0.0, phase.survivors, None)
         case Recheck():
             return Standing(0.0, None, None)
+        case Simulating(answer=Answer() as answer) if np.isfinite(answer.bias_bound):
+            return Standing(1.0, None, Chain(np.zeros(0, int), draws=answer.draws, ess=answer.ess))
+        case Simulating():
+            return Standing(0.5 * bool(phase.progress), None, None)
         case Search():
             return Standing(phase.caller.beta, phase.caller.particles, None)
         case RandomnessTest():
@@ -78,13 +87,13 @@ def standing(phase: Phase) -> Standing:
 
 def held(phase: Phase) -> Level | Emulation:
     """What a phase of the tempering or of the emulator carries from round to round."""
-    assert not isinstance(phase, PriorDraws | Recheck | Search)
+    assert not isinstance(phase, PriorDraws | Recheck | Search | Simulating)
     return phase.level if isinstance(phase, Tempering) else phase.emulation
 
 
 def answer_of(state: State[Phase]) -> Answer | None:
     """The emulator's own samples, if they are what the run has to show."""
-    own = state.phase.answer if isinstance(state.phase, Answered) else None
+    own = state.phase.answer if isinstance(state.phase, Answered | Simulating) else None
     answer = state.answer or own
     return answer if answer and answer.draws else None
 
@@ -97,6 +106,11 @@ def failed_checks(state: State[Phase], names: Sequence[str] = ()) -> list[str]:
     if isinstance(state.phase, Annealed) and not state.phase.is_corrected:
         return [_UNCORRECTED]
     answer = answer_of(state)
+    if answer and isinstance(state.phase, Simulating):
+        if answer.bias_bound < state.tolerance:
+            chain = Chain(np.zeros(0, int), draws=answer.draws, ess=answer.ess)
+            return answer.failed_checks or checks.failed(chain, state.n_effective, names)
+        return answer.failed_checks or [_LEARNED_THROUGH_SCATTER]
     if answer and not answer.bias_bound < state.tolerance:
         return answer.failed_checks or [_APPROXIMATE]
     if now.chain is not None:
@@ -122,6 +136,8 @@ def finished(state: State[Phase]) -> bool:
         return True
     if isinstance(phase, Annealed | Posterior) and not state.n_effective:
         return True
+    if isinstance(phase, Simulating):
+        return phase.answer is not None and phase.final_for == [state.n_effective, state.tolerance]
     if is_left_behind(state):
         return False
     if isinstance(phase, Answered):
@@ -139,6 +155,8 @@ def finished(state: State[Phase]) -> bool:
 def is_left_behind(state: State[Phase]) -> bool:
     """Whether checked samples all fit far worse than a call that has not been followed up."""
     chain = standing(state.phase).chain
+    if isinstance(state.phase, Simulating):  # a call may fit better by chance
+        return False
     if state.revisited or state.best is None or chain is None or chain.ess is None:
         return False
     return bool(checks.left_behind(chain, state.best_log_likelihood))
@@ -192,7 +210,7 @@ def make_record(description: Description, state: State[Phase], outcome: Outcome 
         history=state.history,
         tally=tally,
         log=_whole_log(state, outcome),
-        best=state.best,
+        best=None if description.stochastic else state.best,
         log_prior=None if log_prior is None or np.isnan(log_prior).all() else log_prior,
         exact=answer is None,
         bias_bound=answer.bias_bound if answer else 0.0,
@@ -233,7 +251,7 @@ def _judged(
     answer: Answer | None,
 ) -> Adequacy | None:
     """The residuals of samples that are at the posterior, and are not the emulator's own error."""
-    if answer is None and (chain is None or chain.ess is None):
+    if description.stochastic is True or (answer is None and (chain is None or chain.ess is None)):
         return None
     if (
         answer
@@ -255,6 +273,8 @@ def _fit_checks(
     description: Description, state: State[Phase], chain: Chain | None, answer: Answer | None
 ) -> tuple[list[str], list[str]]:
     """Notes on how the samples fit the data, and the checks that they fail by that."""
+    if description.stochastic is True:
+        return [], []
     if answer is not None and not answer.failed_checks:
         n_blocks = max(int(_CHECKED_FLOATS / answer.draws[0].outputs.size), 1)
         blocks = [replace(one, values=one.points) for one in answer.draws[:n_blocks]]
@@ -266,7 +286,7 @@ def _fit_checks(
         notes = misfit_notes(description, samples)
     else:  # particles that are still on their way say nothing of the model
         return [], []
-    if chain is None:
+    if chain is None or description.stochastic:
         return notes, []
     unreached = unreached_data(description, samples, state.spread) if notes else []
     unreached += unmet_ranges(description, samples)

@@ -46,7 +46,7 @@ def call_model(model: Model, values: Array) -> Reply:
 
 def _call_once(model: Model, values: Array) -> Array | Failure:
     try:
-        returned = model.forward(model.argument(values))
+        returned = model.called(values)
     except KeyboardInterrupt:
         raise
     except BaseException as error:  # sys.exit too

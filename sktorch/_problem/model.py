@@ -28,6 +28,7 @@ class Model:
     vectorize: bool
     named: bool
     integers: tuple[int, ...] = ()  #: the columns that hold whole numbers
+    is_seeded: bool = False  #: whether it takes a seed, which is then the last column of the values
 
     @property
     def n_outputs(self) -> int:
@@ -45,6 +46,18 @@ class Model:
     @cached_property
     def _dim(self) -> int:
         return layout.width(self.parameters)
+
+    def called(self, values: Array) -> Any:
+        """What the user's function returns for one point, or if it is vectorized, for several."""
+        if not self.is_seeded:
+            return self.forward(self.argument(values))
+        seeds = values[..., -1].astype(np.int64)
+        forward: Any = self.forward
+        return forward(self.argument(values), seed=seeds if seeds.ndim else int(seeds))
+
+    def with_seeds(self, values: Array, seeds: Array) -> Array:
+        """The ``values`` (n, d), as ``called`` takes them."""
+        return np.column_stack([values, seeds]) if self.is_seeded else values
 
     def argument(self, values: Array) -> Any:
         """What the user's function receives: a copy, which it is free to change."""
@@ -102,7 +115,8 @@ class Model:
             first = ", ".join(f"{name}={value}" for name, value in pairs)
             return f"{first} and {len(values) - 6:,} more"
         parts = layout.split(self.parameters, values)
-        return ", ".join(f"{name}={value.tolist()}" for name, value in parts.items())
+        seed = f", seed={values[-1]:.0f}" * (self.is_seeded and len(values) > self._dim)
+        return ", ".join(f"{name}={value.tolist()}" for name, value in parts.items()) + seed
 
 
 def is_bare_failure(returned: Any) -> bool:

@@ -18,6 +18,7 @@ from sktorch._problem.noise.structure import Structure, find_structure
 from sktorch._problem.noise.weighted import OneSided
 from sktorch._problem.noise.widening import Widening
 from sktorch._problem.prior import Prior
+from sktorch._problem.seeds import takes_seed
 from sktorch._problem.space import Frame
 from sktorch._problem.specification import Specification
 from sktorch._types import Array, Rng
@@ -43,7 +44,11 @@ class Problem:
             likelihood._vectorize,
             likelihood._named,
             tuple(np.flatnonzero(self.space.whole).tolist()),
+            bool(likelihood._stochastic) and takes_seed(likelihood._forward),
         )
+        self.stochastic = likelihood._stochastic
+        #: Whether the data are one more run of the model, so that no call has a likelihood.
+        self.is_one_run = self.stochastic is True
         self.observed = np.array(True) if self.data is None else ~np.isnan(self.data)
         self.columns = np.flatnonzero(self.observed)
         self.observations = np.zeros(1) if self.data is None else self.data[self.observed]
@@ -148,8 +153,15 @@ class Problem:
 
     @np.errstate(all="ignore")
     def score(self, values: Array, outputs: Array, rng: Rng | None = None) -> tuple[Array, Array]:
-        """The log-likelihood (n,), and with ``rng`` the noise as an ``Ensemble`` holds it."""
+        """The log-likelihood (n,), and with ``rng`` the noise as an ``Ensemble`` holds it.
+
+        If the data are one more run, every call that worked has a log-likelihood of 0.
+        """
         found, kept = self.noise.score(values, outputs, rng)
+        if self.is_one_run:
+            found = np.where(self.failed(outputs), -np.inf, 0.0)
+            if rng and self.noise.keeps_replicates and (good := np.isfinite(found)).any():
+                kept[good] = self.noise.measured(values[good], outputs[good], rng)
         return np.where(np.isfinite(found), found + self.log_jacobian, -np.inf), kept
 
     @np.errstate(all="ignore")
@@ -176,8 +188,17 @@ class Problem:
     @np.errstate(all="ignore")
     def misfit(self, log_likelihood: Array, kept: Array) -> Array:
         """From what ``score`` gave: χ² under Gaussian noise levels, or else -2 log-likelihood."""
+        if self.is_one_run:
+            return np.full(len(log_likelihood), np.nan)
         chi_squared = self.noise.chi_squared(log_likelihood - self.log_jacobian, kept)
         return -2 * log_likelihood if chi_squared is None else chi_squared
+
+    @np.errstate(all="ignore")
+    def measured(self, values: Array, outputs: Array, rng: Rng) -> Array:
+        """A draw of the data (n, m). Where a datum is a limit, so is any value beyond it."""
+        found = self.noise.measured(values, outputs, rng)
+        sides = 0 if self.censored is None else self.censored[self.columns]
+        return np.where(sides * (found - self.observations) > 0, self.observations, found)
 
     def whitened_residuals(self, values: Array, outputs: Array) -> Array | None:
         """Expected minus observed data over the typical noise, if that has a mean and variance."""

@@ -38,6 +38,7 @@ class Specification:
     _noise: Choices
     _known_noise: Noise | None
     _built_noise: ScaledLevels | OneSided | None = None  #: by an importer, in place of ``_noise``
+    _stochastic: bool | str = False  #: True or "mean"
     _discrepancy: Stated | None = None
     _groups: list[Arrangement] | None = None  #: an importer's data sets, within its one array
     #: The same problem as formats 1 to 3 read it, if they read it otherwise. Their runs go on so.

@@ -1,5 +1,6 @@
 """An external program as a forward model."""
 
+import copy
 import math
 import os
 import shutil
@@ -38,8 +39,9 @@ class CommandModel(Program):
 
     In ``command`` and ``template``, ``{{name}}`` stands for a parameter in full precision,
     ``{{name[3]}}`` for one entry of a block, and the name of a block for all its entries.
-    ``{{name:10.3e}}`` takes Python's format, and a value too long for its width is an error. The
-    folder is removed after a good call, and kept after a failed one.
+    ``{{name:10.3e}}`` takes Python's format, and a value too long for its width is an error. For
+    a stochastic model, ``{{seed}}`` stands for the call's seed. The folder is removed after a good
+    call, and kept after a failed one.
 
     Args:
         command: The program and its arguments, as a list.
@@ -105,6 +107,7 @@ class CommandModel(Program):
         )
         self._shapes: layout.Shapes | None = None
         self._integers: tuple[int, ...] = ()
+        self._seed: int | None = None
         self._expected: dict[str, int] = {}
         self._sets: dict[str, DataSet] = {}  # those whose rows have labels, by their output
         templates = template.values() if isinstance(template, Mapping) else _listed(template) or ()
@@ -130,6 +133,7 @@ class CommandModel(Program):
         """A copy that knows the parameters' names."""
         bound = super()._for_parameters(model)
         bound._shapes, bound._integers = model.parameters, model.integers
+        bound._seed = 2**31 - 1 if model.is_seeded else None
         zeros = np.zeros(layout.width(model.parameters))
         try:  # an unknown name, or a field too narrow for anything, fails now
             bound._input_files(zeros)
@@ -137,6 +141,11 @@ class CommandModel(Program):
         except MachineryError as error:
             raise ArgumentError(str(error)) from None
         return bound
+
+    def _with_seed(self, seed: int) -> Self:
+        seeded = copy.copy(self)
+        seeded._seed = seed
+        return seeded
 
     def _bound(self, model: Model, timeout: float | None) -> Self:
         """A copy that knows the form of the data too."""
@@ -187,6 +196,7 @@ class CommandModel(Program):
         numbers = [int(v) if k in self._integers else v for k, v in enumerate(flat)]
         ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
         values: Values = {
+            **({} if self._seed is None else {"seed": [self._seed]}),
             **{label: [v] for label, v in zip(layout.labels(shapes), numbers, strict=True)},
             **{
                 name: numbers[end - math.prod(shapes[name]) : end]

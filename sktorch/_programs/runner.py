@@ -58,8 +58,14 @@ class Program(ABC):
         bound._timeout = min(self._timeout, timeout or np.inf)
         return bound
 
-    def __call__(self, parameters: Any) -> Any:
+    def _with_seed(self, seed: int) -> Self:
+        """A copy for one call with this seed, if the program has a place for it."""
+        return self
+
+    def __call__(self, parameters: Any, seed: int | None = None) -> Any:
         """Run the program for one vector of parameters, or one dict of them by name."""
+        if seed is not None:
+            return Program.__call__(self._with_seed(seed), parameters)
         inputs = self._input_files(parameters)
         with self._folders.for_a_call() as folder:
             self._prepare(folder, inputs)

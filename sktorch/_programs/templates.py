@@ -34,7 +34,7 @@ def fill(text: str, values: Values) -> str:
             listed = [name for name in values if not name.endswith("]")]
             raise ArgumentError(
                 f"{match[0][:80]} names no parameter, or has a format unlike 10.3e; there are "
-                f"{listed}."
+                f"{listed}." + " A seed needs stochastic=True." * ("seed" in match[0])
             )
         # Fields of a fixed width need nothing between them.
         return ("" if match["width"] else " ").join(_text(v, match) for v in values[match["name"]])

@@ -57,8 +57,8 @@ class _Unpaired:
 
     function: Any
 
-    def __call__(self, argument: Any) -> Any:
-        found = self.function(argument)
+    def __call__(self, argument: Any, **seed: Any) -> Any:
+        found = self.function(argument, **seed)
         paired = isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], Mapping)
         return found[0] if paired else found
 
@@ -150,7 +150,7 @@ class _FirstCall:
         for row in rows[:_FIRST_TRIES].tolist():
             point = self.values[[row]] if model.vectorize else self.values[row]
             try:
-                returned = model.forward(model.argument(point))
+                returned = model.called(point)
             except MachineryError:
                 raise
             except Exception as error:

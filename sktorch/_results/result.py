@@ -23,6 +23,7 @@ from sktorch._problem import layout
 from sktorch._problem.data import DataLayout, split
 from sktorch._problem.model import Model
 from sktorch._problem.problem import Problem
+from sktorch._problem.seeds import seeds_of, takes_seed
 from sktorch._results import figures, inference_data, maps, measurements, plots, prediction, summary
 from sktorch._results.report import page
 from sktorch._storage.results import load_record, save_record
@@ -67,6 +68,9 @@ class Result:
         self.overconfidence: Array = (
             record.adequacy.overconfidence if record.adequacy else np.full(len(self.ess), np.nan)
         )
+        #: For a stochastic model, how often the 90% intervals held, where held-out calls stood in
+        #: for the data. Otherwise NaN.
+        self.coverage: float = record.answer.coverage if record.answer else np.nan
         #: Why it has not converged, and anything else that its user should know.
         self.warnings: list[str] = [*record.failed_checks, *record.notes]
         #: Every call of the model, whatever for.
@@ -225,8 +229,11 @@ class Result:
             own.vectorize if scenario.vectorize is None else scenario.vectorize,
             own.named if scenario.named is None else scenario.named,
             () if own.whole is None else tuple(np.flatnonzero(own.whole).tolist()),
+            bool(own.stochastic) and takes_seed(scenario.forward),
         )
-        values = self.samples[self._chosen(n)]
+        rows = self._chosen(n)
+        seeds = seeds_of(own.captions.seed or 0, -1, len(rows))
+        values = model.with_seeds(self.samples[rows], seeds)
         path = None if checkpoint is None else Path(checkpoint)
         return prediction.predict(scenario, model, values, pool, path, progress)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sktorch._core.answer import Answer
 from sktorch._core.description import MIDDLE_SCORES, Field, folded
 from sktorch._core.record import Record
 from sktorch._core.setup import most_searched
@@ -63,6 +64,8 @@ def cost(record: Record) -> list[str]:
     times = [f"{k} {tally.seconds.get(k, 0):.1f} s" for k in ("model", "training", "other")]
     if np.isfinite(record.log_evidence):
         evidence = f"{record.log_evidence:.2f} +/- {record.log_evidence_error:.2g}"
+    elif record.description.stochastic:
+        evidence = "none for a stochastic model"
     elif record.widening > 1:
         evidence = "none, as the posterior has been widened; use robust=False to compare models"
     elif record.answer:
@@ -84,6 +87,8 @@ def cost(record: Record) -> list[str]:
 def emulator_error(record: Record) -> list[str]:
     """How far an approximate answer is from the posterior, and what would bring it nearer."""
     answer = record.answer
+    if answer and record.description.stochastic:
+        return _through_scatter(record, answer)
     if answer is None or not np.isfinite(answer.rmse):
         return []
     unit = "in the log-likelihood" if record.description.data is None else "times the noise"
@@ -94,15 +99,32 @@ def emulator_error(record: Record) -> list[str]:
     return lines[: 1 + bool(record.failed_checks)]
 
 
+def _through_scatter(record: Record, answer: Answer) -> list[str]:
+    lines = []
+    if np.isfinite(answer.coverage):
+        lines.append(
+            f"Coverage: {answer.coverage:.0%} of the 90% intervals held, with held-out calls as "
+            "the data"
+        )
+    if answer.widening >= 1.05:
+        lines.append(
+            f"Widened: about {answer.widening:.2g} times, for the error of what was learned"
+        )
+    if answer.improving:
+        return [*lines, "More calls would help: the posterior is still changing with them"]
+    return [*lines, "More calls would not help much"]
+
+
 def _emulator(record: Record) -> list[str]:
     if record.answer and not np.isfinite(record.bias_bound):
         return emulator_error(record)
     rows = [row for row in record.history if "emulator_error" in row]
     line = f"Emulator: error {rows[-1]['emulator_error']:.2g} in the log density" if rows else ""
     if not record.exact:
+        kind = "of the model's average" if record.description.stochastic else "linear"
+        line = line or f"Emulator: {kind}"
         return [
-            f"{line or 'Emulator: linear'}; it biases no mean by more than "
-            f"{record.bias_bound:.2g} standard deviations",
+            f"{line}; it biases no mean by more than {record.bias_bound:.2g} standard deviations",
             "These are the emulator's own samples, with its predictions and derived quantities",
         ]
     last = record.history[-1] if record.history else {}
@@ -172,7 +194,7 @@ def findings(record: Record) -> list[str]:
 def _misfits(record: Record) -> list[str]:
     """χ² against a known noise. A fitted noise would make it right, so there the size is given."""
     description = record.description
-    if description.data is None:
+    if description.data is None or description.stochastic is True:
         return []
     draw = record.draws[-1]
     residuals = draw.outputs[:, : description.data.size] - description.data.ravel()
@@ -249,6 +271,10 @@ def searched(record: Record) -> list[str]:
     if not drawn:
         return []
     description = record.description
+    if description.stochastic:
+        return [
+            "Search: none for a stochastic model, so a mode that its first calls missed stays so"
+        ]
     coordinates = description.bounds if description.owners is None else description.owners
     if len(coordinates) > (most := most_searched(description.data is not None)):
         return [f"Search: none beyond {most} parameters, so any other mode may be missed"]

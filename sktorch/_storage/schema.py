@@ -39,6 +39,7 @@ from sktorch._problem.noise.widening import Widening
 from sktorch._problem.space import Frame
 from sktorch._search.ascent import Ascent
 from sktorch._search.phases import Search
+from sktorch._stochastic.phases import Progress, Runs, Simulating
 from sktorch._tempering import phases as t
 from sktorch._types import Plain
 
@@ -71,7 +72,7 @@ RECORDS = {
         "parameters derived data noise bounds periodic prior_quantiles replicates sets owners "
         "log_mass_error n_reused n_starts prior_draws whole scales "
         "named vectorize censored captions fields dropped prior_table processes groups "
-        "stated_levels has_ranges",
+        "stated_levels has_ranges stochastic",
     ),
     "Arrangement": Stored(Arrangement, "name columns points series"),
     "Process": Stored(Process, "arrangement amplitudes is_present is_robust noise_correlation"),
@@ -87,11 +88,11 @@ RECORDS = {
     ),
     "Series": Stored(Series, "title axis columns x name"),
     "Calls": Stored(Calls, "values outputs"),
-    "Round": Stored(Round, "values log_likelihood misfit failures role outputs"),
+    "Round": Stored(Round, "values log_likelihood misfit failures role outputs seeds"),
     "Approximation": Stored(
         Answer,
         "draws ess miss=rmse improving doubts=failed_checks notes influence bias_bound "
-        "log_evidence log_evidence_error n_called made_at",
+        "log_evidence log_evidence_error n_called made_at coverage widening",
     ),
     "Record": Stored(
         Record,
@@ -191,4 +192,8 @@ RECORDS = {
     "ExactChain": Stored(e.ExactChain, "emulation chain kernel acceptance log_weight_sd"),
     "Answered": Stored(e.Answered, "emulation answer final_for"),
     "Handover": Stored(e.Handover, "emulation"),
+    # A stochastic model.
+    "Runs": Stored(Runs, "points outputs measured"),
+    "Progress": Stored(Progress, "n_calls mean std bias_bound"),
+    "Simulating": Stored(Simulating, "runs relevance population progress answer final_for"),
 }

@@ -28,6 +28,7 @@ def sign(setup: Setup, points: Array, frame: Frame) -> Plain:
         "frame": frame,
         "compared": {
             "list of parameters": repr(problem.prior.names),
+            "stochastic": problem.stochastic,
             "discrepancy": [values[:, problem.prior.dim :].T.copy()] if problem.processes else [],
             "prior": [np.ascontiguousarray(values.T), log_prior, problem.space.periodic * 1.0],
             "set of data": [] if problem.data is None else [problem.data],
@@ -60,7 +61,7 @@ def check_signature(setup: Setup, saved: Plain, path: Path) -> None:
     if saved["points"].shape[1] != setup.problem.space.dim:
         raise refuse("prior", f", of {saved['points'].shape[1]} free parameters")
     current = sign(setup, saved["points"], saved["frame"])["compared"]
-    for what, old in saved["compared"].items():
+    for what, old in ({"stochastic": False} | saved["compared"]).items():
         new = current[what]
         if what == "prior" and old[0].ndim == 1:  # earlier formats have an array for each value
             old = [np.array(old[:-2]), *old[-2:]]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sktorch._core.ensemble import Ensemble
+from sktorch._core.repeats import HOW_TO_DECLARE
 from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._tempering.phases import (
@@ -44,6 +45,5 @@ def absorb(
     return replace(
         resumed,
         halted="The sampler has stalled because the model is stochastic: repeating a call changes "
-        f"the log-likelihood by {scatter:.3g}. Fix the model's random seed, or average it over "
-        "more runs, and add its scatter to the noise.",
+        f"the log-likelihood by {scatter:.3g}. {HOW_TO_DECLARE}",
     )

@@ -35,7 +35,8 @@ def check(project: Project) -> ChangedProblemError | None:
         warnings.warn(change.change, stacklevel=1)
     click.echo(f"Calling the model near the middle of the prior: {problem.model.describe(point)}")
     start = time.perf_counter()
-    outputs = evaluate(problem.model, _strict(project), point[None])
+    seeded = problem.model.with_seeds(point[None], np.ones(1))
+    outputs = evaluate(problem.model, _strict(project), seeded)
     seconds = time.perf_counter() - start
     if problem.data is not None:
         names = {k: datum_name(problem.sets, k) for k in _shown(problem).tolist()}

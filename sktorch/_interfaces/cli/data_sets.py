@@ -112,10 +112,13 @@ def likelihood_of(
     return likelihood
 
 
-def read_data_sets(section: Section, prior: sktorch.Prior, folder: Path) -> list[Measured]:
-    if not (section.entries and all(isinstance(entry, dict) for entry in section.entries.values())):
-        return [_data_set(None, section, prior, folder)]
-    return [_data_set(name, section.section(name, None), prior, folder) for name in section.entries]
+def read_data_sets(
+    section: Section, prior: sktorch.Prior, folder: Path, is_noise_optional: bool = False
+) -> list[Measured]:
+    tables: dict[str | None, Section] = {None: section}
+    if section.entries and all(isinstance(entry, dict) for entry in section.entries.values()):
+        tables = {name: section.section(name, None) for name in section.entries}
+    return [_data_set(name, one, prior, folder, is_noise_optional) for name, one in tables.items()]
 
 
 def _level(section: Section, key: str, prior: sktorch.Prior) -> Any:
@@ -126,7 +129,9 @@ def _level(section: Section, key: str, prior: sktorch.Prior) -> Any:
     return level if isinstance(level, str) else section.positive(key)
 
 
-def _noise(section: Section, prior: sktorch.Prior) -> NoiseModel:
+def _noise(section: Section, prior: sktorch.Prior, is_optional: bool) -> NoiseModel:
+    if is_optional and not section.entries.keys() & {"noise", *_LEVELS}:
+        return NoiseModel("normal", 0, None, 4)
     family = section.choice("noise", FAMILIES, "normal")
     level, relative = (_level(section, key, prior) for key in ("noise_std", "noise_relative"))
     given = (level is not None) + ("noise_column" in section.entries)
@@ -138,12 +143,15 @@ def _noise(section: Section, prior: sktorch.Prior) -> NoiseModel:
     return NoiseModel(family, level or 0, relative, section.positive("dof") or 4)
 
 
-def _data_set(name: str | None, section: Section, prior: sktorch.Prior, folder: Path) -> Measured:
+def _data_set(
+    name: str | None, section: Section, prior: sktorch.Prior, folder: Path, is_noise_optional: bool
+) -> Measured:
     section.allow([*_KEYS, *_LEVELS])
     columns = section.get("column", str, list, required=True)
     columns = [columns] if isinstance(columns, str) else [str(column) for column in columns]
     label, errors = section.get("labels", str), section.get("noise_column", str)
-    noise, interpolate = _noise(section, prior), section.get("interpolate", bool, default=False)
+    noise = _noise(section, prior, is_noise_optional)
+    interpolate = section.get("interpolate", bool, default=False)
     if interpolate and not label:
         raise section.error("interpolate", "needs labels, the column of times or dates.")
     decimal = section.choice("decimal", (".", ",")) if "decimal" in section.entries else None

@@ -112,6 +112,7 @@ def to_calls(result: Result, path: Path) -> Path:
         warnings.warn("There was no room for the earliest calls' parameters.", stacklevel=1)
     with csv_file(result, path) as file:
         header = ["round", *labels, "log_likelihood", "misfit", "failure"]
+        header += ["seed"] * bool(record.description.stochastic)
         csv.writer(file, quoting=csv.QUOTE_ALL).writerow(map(inert, header))
         first = record.tally.rounds - len(record.rounds) + 1
         for number, made in enumerate(record.rounds, first):
@@ -119,6 +120,7 @@ def to_calls(result: Result, path: Path) -> Path:
             for k, values in enumerate(made.values):
                 fit = ("", "") if k in causes else (made.log_likelihood[k], made.misfit[k])
                 row = [number, *(values.tolist() or [""] * len(labels)), *fit, causes.get(k, "")]
+                row += [] if made.seeds is None else [int(made.seeds[k])]
                 csv.writer(file).writerow(row)
     return path
 

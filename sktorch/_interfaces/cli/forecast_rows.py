@@ -46,7 +46,7 @@ def from_a_call(project: Project) -> int:
     tries = central(project.prior)[: _TRIES if likelihood._reject else 1]
     for count, point in enumerate(tries, 1):
         try:
-            returned = model.forward(model.argument(point))
+            returned = model.called(model.with_seeds(point[None], np.array([count]))[0])
         except Exception:  # the run reports failures, by its own rules
             continue
         labels = _labels(returned)

@@ -29,6 +29,8 @@ _PROGRAM = {
 }
 KEYS = ("command", "function", "template", "files", "workdir", "timeout", "on_error", *_PROGRAM)
 _RUNNING = ("workdir", "timeout", "on_error", "max_output_bytes")  # these change no output
+#: Of ``[model]`` alone: its scenarios get seeds if it does.
+STOCHASTIC = "stochastic"
 #: The scenario that is the model itself.
 OWN_MODEL = "model"
 
@@ -38,9 +40,10 @@ def read_scenarios(
 ) -> dict[str, Callable[[], Scenario]]:
     """By name, what reads each scenario: the model with some keys replaced, or another kind."""
     found: dict[str, Callable[[], Scenario]] = {}
+    inherited = {key: value for key, value in model.entries.items() if key != STOCHASTIC}
     for name, own in scenario_tables(section, KEYS).items():
         other = "function" if "command" in model.entries else "command"
-        entries = own.entries if other in own.entries else model.entries | own.entries
+        entries = own.entries if other in own.entries else inherited | own.entries
         found[name] = partial(read_scenario, Section(own.name, entries, None), folder, sets)
         if own.entries:
             found[name]()  # so that a mistake is named before the run
@@ -76,6 +79,14 @@ def settings_of(table: Section) -> dict[str, str]:
     return {f"[{table.name}]": json.dumps(entries, sort_keys=True, default=str)}
 
 
+def read_stochastic(section: Section) -> bool | str:
+    """As ``Likelihood`` takes it."""
+    found: bool | str = section.get(STOCHASTIC, bool, str, default=False)
+    if found not in (True, False, "mean"):
+        raise section.error(STOCHASTIC, f'expected true, false or "mean", got {found!r}.')
+    return found
+
+
 def function_source(section: Section, forward: Any, folder: Path) -> dict[str, Path]:
     """The file of a ``function``, by its name, if it lies in the project's folder."""
     source = getattr(sys.modules.get(getattr(forward, "__module__", "")), "__file__", None)
@@ -90,7 +101,7 @@ def read_model(
     if ("command" in section.entries) == ("function" in section.entries):
         raise section.error("command", "expected either it or function.")
     if "function" in section.entries:
-        section.allow(["function", "timeout", "on_error"])
+        section.allow(["function", "timeout", "on_error", STOCHASTIC])
         return _function(section, folder)
     command = [str(word) for word in section.get("command", list, required=True)]
     if command[:1] == ["python"]:  # the one that is running, which is sure to exist

@@ -62,7 +62,13 @@ class Project:
         if sets != self.sets:
             on_error = "reject" if old._reject else "raise"
             with warnings.catch_warnings(action="ignore"):  # it would call them missing
-                new = likelihood_of(old._forward, sets, on_error=on_error, timeout=old._timeout)
+                new = likelihood_of(
+                    old._forward,
+                    sets,
+                    on_error=on_error,
+                    timeout=old._timeout,
+                    stochastic=old._stochastic,
+                )
             new._sources, new._files, new._captions = old._sources, old._files, old._captions
             self.likelihood = new
 
@@ -117,17 +123,20 @@ def _project(root: Section, path: Path, unknown_noise: bool, discrepancy: bool) 
         likelihood._captions = replace(likelihood._captions, title=title)
         likelihood._files[path.name] = path
         return replace(_with_run(root, path, prior, likelihood), scenarios=scenarios)
-    model = root.section("model", models.KEYS, True)
+    model = root.section("model", [*models.KEYS, models.STOCHASTIC], True)
+    stochastic = models.read_stochastic(model)
     parameters = root.section("parameters", None, True)
     prior = read_prior(parameters, folder)
-    sets = read_data_sets(root.section("data", None, True), prior, folder)
+    sets = read_data_sets(root.section("data", None, True), prior, folder, stochastic is True)
     if discrepancy:
         sets = [replace(one, discrepancy=one.discrepancy or {}) for one in sets]
     forward = models.read_model(model, folder)
     on_error = model.choice("on_error", ("raise", "reject"), "raise")
     timeout = model.positive("timeout")
     with root.naming("data"):
-        likelihood = likelihood_of(forward, sets, on_error=on_error, timeout=timeout)
+        likelihood = likelihood_of(
+            forward, sets, on_error=on_error, timeout=timeout, stochastic=stochastic
+        )
     likelihood._captions = replace(captions_of(parameters), title=title)
     likelihood._files = {file.name: file for file in (path, *(one.path for one in sets))}
     _warn_of_unused(prior, likelihood, parameters, sets)

@@ -106,7 +106,8 @@ def finish(path: Path, curves: Curves) -> None:
 
 def finished(run: Path, result: sktorch.Result) -> dict[str, Curves]:
     """Those at this result's own samples, by name."""
-    found, own = {}, {row.tobytes() for row in result.samples[:, :8]}
+    width = min(result.samples.shape[1], 8)  # a seed may follow the parameters
+    found, own = {}, {row.tobytes() for row in result.samples[:, :width]}
     for path in sorted(run.parent.glob(f"{glob.escape(run.stem)}-*{_ENDING}")):
         with suppress(CheckpointError):
             kept = database.read(path)
@@ -114,7 +115,7 @@ def finished(run: Path, result: sktorch.Result) -> dict[str, Curves]:
             if (
                 "form" in kept
                 and outcome
-                and all(r.tobytes() in own for r in kept["samples"][:, :8])
+                and all(r.tobytes() in own for r in kept["samples"][:, :width])
             ):
                 name = path.name[len(run.stem) + 1 : -len(_ENDING)]
                 curves = Curves(**kept["form"], predictions=outcome.outputs)

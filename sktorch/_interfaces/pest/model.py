@@ -48,7 +48,7 @@ class PestModel(Program):
         if places:
             raise ArgumentError(f"No instruction file reads {listed(list(places))}.")
 
-    def __call__(self, parameters: Any) -> Any:
+    def __call__(self, parameters: Any, seed: int | None = None) -> Any:
         x = np.asarray(parameters, float)
         observations = super().__call__(self.parameters.every(x))
         return np.r_[observations, self._equations @ x[: self._equations.shape[1]]]

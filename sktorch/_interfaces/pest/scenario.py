@@ -37,7 +37,7 @@ class PestScenario(PestModel):
                 "adjusts, so every sample would give the same."
             )
 
-    def __call__(self, parameters: Any) -> Labelled:
+    def __call__(self, parameters: Any, seed: int | None = None) -> Labelled:
         sampled = self._calibrated.every(np.asarray(parameters, float))[self._places]
         is_sampled = self._places >= 0
         values = np.where(is_sampled, sampled, self.parameters.initial)

@@ -15,7 +15,7 @@ from sktorch._problem.model import Model
 from sktorch._problem.noise.covariances import Covariances, UnknownCovariance, covariance_at
 from sktorch._problem.noise.gaussian import KnownNoise, Noise, dense_noise, diagonal_noise
 from sktorch._problem.noise.general import Distributions, GeneralNoise, PlainLogLikelihood
-from sktorch._problem.noise.levels import Levels, UnknownLevels, joined, set_levels
+from sktorch._problem.noise.levels import NO_NOISE, Levels, UnknownLevels, joined, set_levels
 from sktorch._problem.noise.protocol import NoiseModel, Observed
 from sktorch._types import Array
 
@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 Choices = list[tuple[str, Any]]
 
 
-def choices(data: DataLayout, **arguments: Any) -> Choices:
+def choices(data: DataLayout, is_optional: bool, **arguments: Any) -> Choices:
+    """Where noise ``is_optional``, a set without any has a level of zero."""
     names, found = [part.name for part in data.sets], []
     by_name = {k: v for k, v in arguments.items() if data.named and isinstance(v, Mapping)}
     for argument, value in by_name.items():
@@ -37,6 +38,9 @@ def choices(data: DataLayout, **arguments: Any) -> Choices:
     for part in data.sets:
         given = {k: v.get(part.name) if k in by_name else v for k, v in arguments.items()}
         given = {argument: value for argument, value in given.items() if value is not None}
+        level = given.get("noise_std")
+        if is_optional and (not given or (isinstance(level, int | float) and level == 0)):
+            given = given | {"noise_std": NO_NOISE}
         if len(given) != 1:
             which = f" for {part.name!r}" if part.name else ""
             raise ArgumentError(f"Give exactly one of noise_std, noise_cov and noise{which}.")
@@ -57,7 +61,7 @@ def choices(data: DataLayout, **arguments: Any) -> Choices:
 
 def known(data: DataLayout, chosen: Choices, observed: Array) -> Noise | None:
     """None if any of it depends on the parameters."""
-    if any(callable(value) or isinstance(value, str) for _, value in chosen):
+    if any(callable(value) or isinstance(value, str) or value is NO_NOISE for _, value in chosen):
         return None
     parts = [
         part.levels(value, None, argument)
@@ -79,7 +83,7 @@ def stated_levels(data: DataLayout, chosen: Choices) -> Array:
     parts = []
     for part, (argument, value) in zip(data.sets, chosen, strict=True):
         levels = np.full(part.size, np.nan)
-        if not (callable(value) or isinstance(value, str)):
+        if not (callable(value) or isinstance(value, str) or value is NO_NOISE):
             with np.errstate(invalid="ignore"):
                 levels[:] = (
                     part.levels(value, None, argument)[0]
@@ -135,6 +139,11 @@ def unknown(
         return lambda values: _diagonal(levels(values[None]), part.size)
 
     pairs = list(zip(chosen, model.data.sets, strict=True))
+    if arguments != {"noise_std"} and any(value is NO_NOISE for _, value in chosen):
+        raise ArgumentError(
+            "Beside noise, noise_cov or censored data, each data set needs noise of its own. Give "
+            "the others a small noise_std."
+        )
     if "noise" not in arguments:
         blocks = [covariance(*choice, part) for choice, part in pairs]
         return Covariances(lambda x: linalg.block_diag(*(at(x) for at in blocks)), model, observed)

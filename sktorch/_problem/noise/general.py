@@ -130,6 +130,9 @@ class GeneralNoise(NoiseModel):
                 stacklevel=2,
             )
 
+    def measured(self, values: Array, outputs: Array, rng: Rng) -> Array:
+        return self.distributions.replicates(values, outputs[:, : self.observed.n_outputs], rng)
+
     def has_ranges(self, values: Array) -> bool:
         return "Uniform" in self.distributions.families(values)
 

@@ -15,10 +15,13 @@ from sktorch._types import Array, Rng
 
 #: From natural values (n, d) to the noise levels of one data set, (n, 1) or (n, size).
 SetLevels = Callable[[Array], Array]
+NO_NOISE = object()  #: in place of a level, for data that are a model's output as it is
 
 
 def set_levels(given: Any, part: DataSet, model: Model, bounds: Array) -> SetLevels:
     """For a known level, the name of a parameter, or a function called like the model."""
+    if given is NO_NOISE:
+        return lambda values: np.zeros((len(values), 1))
     if isinstance(given, str):
         if given not in model.parameters:
             raise ArgumentError(

@@ -92,6 +92,15 @@ class NoiseModel(ABC):
     def check_moments(self, values: Array) -> None:  # noqa: B027
         """Raise or warn, before the first model call, unless those describe the noise."""
 
+    def measured(self, values: Array, outputs: Array, rng: Rng) -> Array:
+        """One draw of the data at each point, (n, m)."""
+        kept = self.score(values, outputs, rng)[1]
+        if self.keeps_replicates:
+            return kept
+        predictions = outputs[:, self.observed.columns]
+        white = rng.standard_normal(predictions.shape)
+        return predictions + (self.known.colour(white) if self.known else kept * white)
+
     def has_ranges(self, values: Array) -> bool:
         """Whether some data are targets that a prediction must lie within."""
         return False

@@ -1,0 +1,1 @@
+"""Calibrating a model that gives another answer at every call."""
