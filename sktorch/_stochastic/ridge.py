@@ -55,7 +55,7 @@ def ridge(
     turned = design @ right.T
     projections = turned.T @ (targets * roots)
     gains = 1 / (singular[:, None] ** 2 + _PENALTIES)
-    leverages = np.minimum(turned**2 @ gains, 1 - 1e-6)
+    leverages = np.minimum(turned**2 @ gains, 1 - 1e-12)
     scores = np.array(
         [
             np.sum(
@@ -80,6 +80,15 @@ def ridge(
         gains[:, best],
         turned * roots,
     )
+
+
+def affine(inputs: Array) -> Array:
+    """The ``inputs`` (n, a), after a constant that is hardly penalized.
+
+    Centred rows sum to zero. Without the constant, the others would give a left-out row away as
+    soon as there were more inputs than rows.
+    """
+    return np.hstack([np.full((len(inputs), 1), _FREE), inputs])
 
 
 def standardizing(inputs: Array, weights: Array) -> tuple[Array, Array]:
@@ -130,7 +139,7 @@ def _families(points: Array, weights: Array, rng: Rng) -> Iterator[Features]:
     def beside_linear(further: Features) -> Features:
         def features(at: Array) -> Array:
             white = (at - centre) @ whiten
-            return np.hstack([np.full((len(at), 1), _FREE), _FREE * white, further(white)])
+            return affine(np.hstack([_FREE * white, further(white)]))
 
         return features
 

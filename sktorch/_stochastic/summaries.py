@@ -138,7 +138,7 @@ def _predictions(
     """Of the ``targets`` (n, k), in several ways, each for the data and the calls, (1 + n, k)."""
 
     def regressed(inputs: Array) -> Array:
-        fit = ridge.ridge(_same, inputs[1:], targets, weights, is_shared=False)
+        fit = ridge.ridge(ridge.affine, inputs[1:], targets, weights, is_shared=False)
         return np.vstack([fit(inputs[:1]), targets - fit.errors])
 
     yield regressed(components)
@@ -153,7 +153,7 @@ def _predictions(
     # The linear summaries say which directions matter, and so give another measure of distance.
     # Their leave-one-out values must not serve: beside the outputs, those give each call's
     # parameters away.
-    linear = ridge.ridge(_same, every[1:], targets, weights, is_shared=False)
+    linear = ridge.ridge(ridge.affine, every[1:], targets, weights, is_shared=False)
     is_told = linear.scores < (1 - 2 * _EXPLAINED) * np.average(targets**2, axis=0, weights=weights)
     for inputs, view in (
         (components, components),
@@ -203,7 +203,3 @@ def _averaged(tried: list[Array], targets: Array, weights: Array) -> tuple[Array
         )
     errors = np.average((found[1:] - targets) ** 2, axis=0, weights=weights)
     return found, 1 - errors / np.average(targets**2, axis=0, weights=weights)
-
-
-def _same(inputs: Array) -> Array:
-    return inputs
