@@ -19,6 +19,7 @@ from experiments import (
     large,
     loop,
     rows,
+    stochastic,
 )
 from experiments.jobs import run_jobs
 from experiments.machinery import MEASUREMENTS
@@ -31,6 +32,7 @@ from experiments.problems.fields import FIELD_MODELS
 from experiments.problems.imperfect import ERRORS
 from experiments.problems.lynx_hare import lynx_hare
 from experiments.problems.real import PETAB_MODELS
+from experiments.problems.stochastic import SIMULATORS
 from experiments.rules import EARLIER_NAMES, RULES
 from experiments.suites import OURS, SUITES, TRUSTED, trust_cases
 
@@ -104,6 +106,11 @@ def _parser() -> argparse.ArgumentParser:
     flawed.add_argument("--seeds", type=int, default=3, help="for the real data")
     flawed.add_argument("--cell", type=Path, help="the folder of the cell's discharges")
     flawed.set_defaults(action=_imperfect)
+    noisy = commands.add_parser("stochastic", help="calibrate stochastic simulators")
+    noisy.add_argument("--problem", nargs="+", default=SIMULATORS, choices=SIMULATORS)
+    noisy.add_argument("--trials", type=int, default=100, help="data sets for the coverage")
+    noisy.add_argument("--tasks", type=Path, help="the folder of the reference posteriors")
+    noisy.set_defaults(action=_stochastic)
     pest = commands.add_parser("freyberg", help="run a PEST problem; needs mf6 on the PATH")
     pest.add_argument("folder", type=Path, help="of the MODFLOW 6 Freyberg example of PEST++")
     pest.add_argument("--prior", nargs="+", default=list(freyberg.PRIORS), choices=freyberg.PRIORS)
@@ -128,6 +135,7 @@ def _parser() -> argparse.ArgumentParser:
         fields,
         cover,
         flawed,
+        noisy,
         pest,
         measure,
         reference,
@@ -257,6 +265,14 @@ def _imperfect(options: argparse.Namespace) -> int:
         print("The cell is left out, as it needs --cell.")
     wanted = options.problem, options.trials, options.seeds, options.cell
     return run_jobs(imperfect.jobs(rows.read(path), *wanted), path, options.workers)
+
+
+def _stochastic(options: argparse.Namespace) -> int:
+    path = options.results / "stochastic.jsonl"
+    if not options.tasks:
+        print("The scores are left out, as they need --tasks.")
+    jobs = stochastic.jobs(rows.read(path), options.problem, options.trials, options.tasks)
+    return run_jobs(jobs, path, options.workers)
 
 
 def _freyberg(options: argparse.Namespace) -> None:

@@ -19,6 +19,7 @@ from experiments import (
     large,
     loop,
     rows,
+    stochastic,
 )
 from experiments.methods.case import Case
 from experiments.problems import PAPER_PROBLEMS
@@ -300,6 +301,9 @@ def write_all(results: Path, out: Path) -> None:
     tables["coverage"] = coverage.table(rows.read(results / "coverage.jsonl"))
     flawed = rows.read(results / "imperfect.jsonl")
     tables |= {"imperfect": imperfect.table(flawed), "imperfect-real": imperfect.real_table(flawed)}
+    scattered = rows.read(results / "stochastic.jsonl")
+    tables["stochastic"] = stochastic.score_table(scattered)
+    tables["stochastic-coverage"] = stochastic.coverage_table(scattered)
     tables["freyberg"] = freyberg.table(rows.read(results / "freyberg.jsonl"))
     tables["references"] = _references(rows.read(results / "references.jsonl"))
     tables["machinery"] = _machinery(rows.read(results / "machinery.jsonl"))
