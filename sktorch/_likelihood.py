@@ -65,7 +65,7 @@ class Likelihood(Specification):
     @own_arithmetic
     def __init__(
         self,
-        forward: Callable[[Any], Any] | None,
+        forward: Callable[..., Any] | None,
         data: Any,
         *,
         noise_std: Any = None,

@@ -1,5 +1,6 @@
 """The manual's examples, run as a reader would run them."""
 
+import importlib.util
 import itertools
 import re
 import runpy
@@ -35,7 +36,9 @@ def code_of(page):
 )
 def test_page_runs(page, tmp_path):
     start, end = STRICT, ""
-    if page.stem == "large":  # the one page that stops short on purpose
+    if page.stem == "stochastic" and not importlib.util.find_spec("starsim"):
+        pytest.skip("The page's example needs Starsim.")
+    if page.stem in ("large", "stochastic"):  # they stop short on purpose
         start += 'warnings.filterwarnings("ignore", "Approximate")\n'
         end = 'assert result.verdict == "approximate"'
     run_script(tmp_path, start + code_of(page) + end)
