@@ -41,6 +41,7 @@ benchmarks: .venv/ready
 	$(BIN)/python -m experiments coverage --workers 2
 	$(BIN)/python -m experiments imperfect --workers 2
 	$(BIN)/python -m experiments stochastic --workers 2
+	$(BIN)/python -m experiments cluster --workers 2
 	$(BIN)/python -m experiments report
 
 # What the tests of PEST problems are checked against. pyemu needs an older NumPy than ours.

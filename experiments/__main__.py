@@ -12,6 +12,7 @@ from experiments import (
     ablation,
     battery,
     calibration,
+    cluster,
     coverage,
     freyberg,
     grid,
@@ -73,7 +74,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     ablate.add_argument("--workers", type=int, default=2, help="runs at once")
     ablate.set_defaults(action=_ablate)
-    for command in (run, varied, ablate):
+    uneven = commands.add_parser("cluster", help="wall time on a cluster with uneven call times")
+    uneven.add_argument("--suite", nargs="+", default=cluster.SUITES, choices=cluster.SUITES)
+    uneven.add_argument("--seeds", type=int, default=5)
+    uneven.set_defaults(action=_cluster)
+    for command in (run, varied, ablate, uneven):
         command.add_argument("--counts", type=Path, help="the CSV for lynx-hare")
         command.add_argument("--petab", type=Path, help="the folder of PEtab models")
         command.add_argument("--fields", type=Path, help="the folder of battery, climate and lipid")
@@ -136,13 +141,14 @@ def _parser() -> argparse.ArgumentParser:
         cover,
         flawed,
         noisy,
+        uneven,
         pest,
         measure,
         reference,
         report,
     ):
         command.add_argument("--results", type=Path, default=rows.RESULTS)
-    for command in (run, trust, again, calibrate, fields, cover, flawed, reference):
+    for command in (run, trust, again, calibrate, fields, cover, flawed, noisy, uneven, reference):
         command.add_argument("--workers", type=int, default=1, help="runs at once")
 
     demo = commands.add_parser("demo", help="solve the gravity survey")
@@ -273,6 +279,13 @@ def _stochastic(options: argparse.Namespace) -> int:
         print("The scores are left out, as they need --tasks.")
     jobs = stochastic.jobs(rows.read(path), options.problem, options.trials, options.tasks)
     return run_jobs(jobs, path, options.workers)
+
+
+def _cluster(options: argparse.Namespace) -> int:
+    path = options.results / "cluster.jsonl"
+    files = grid.Files(options.counts, options.petab, options.fields)
+    wanted = [one for suite in options.suite for one in cluster.settings(suite, options.seeds)]
+    return run_jobs(cluster.jobs(rows.read(path), wanted, files), path, options.workers)
 
 
 def _freyberg(options: argparse.Namespace) -> None:

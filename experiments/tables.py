@@ -13,6 +13,7 @@ from experiments import (
     ablation,
     battery,
     calibration,
+    cluster,
     coverage,
     freyberg,
     imperfect,
@@ -304,6 +305,7 @@ def write_all(results: Path, out: Path) -> None:
     scattered = rows.read(results / "stochastic.jsonl")
     tables["stochastic"] = stochastic.score_table(scattered)
     tables["stochastic-coverage"] = stochastic.coverage_table(scattered)
+    tables["cluster"] = cluster.table(rows.read(results / "cluster.jsonl"))
     tables["freyberg"] = freyberg.table(rows.read(results / "freyberg.jsonl"))
     tables["references"] = _references(rows.read(results / "references.jsonl"))
     tables["machinery"] = _machinery(rows.read(results / "machinery.jsonl"))

@@ -58,6 +58,8 @@ class Likelihood(Specification):
         on_error: ``"raise"`` stops at a call that raises, times out or keeps killing its worker.
             ``"reject"`` gives that point zero likelihood, and counts it.
         timeout: The seconds that one call may take.
+        retries: How often to repeat a call that raises, times out or gives NaN, before it counts
+            as failed. Give it if calls are lost at random, as on a busy cluster.
         derived: Names of further quantities to keep with each sample, or a dict of their shapes.
             ``forward`` then returns a pair: its output, and a dict of these quantities.
     """
@@ -78,9 +80,10 @@ class Likelihood(Specification):
         named: bool = False,
         on_error: str = "raise",
         timeout: float | None = None,
+        retries: int = 0,
         derived: Sequence[str] | Mapping[str, Any] = (),
     ) -> None:
-        self._set_model(forward, vectorize, named, on_error, timeout, derived)
+        self._set_model(forward, vectorize, named, on_error, timeout, retries, derived)
         self._layout, values = read_data(data)
         self._data = values
         observed = ~np.isnan(values)
@@ -128,18 +131,26 @@ class Likelihood(Specification):
         named: bool = False,
         on_error: str = "raise",
         timeout: float | None = None,
+        retries: int = 0,
         derived: Sequence[str] | Mapping[str, Any] = (),
     ) -> Self:
         """Any other likelihood: ``fn`` is called like ``forward`` and returns its logarithm."""
         likelihood = cls.__new__(cls)
-        likelihood._set_model(fn, vectorize, named, on_error, timeout, derived)
+        likelihood._set_model(fn, vectorize, named, on_error, timeout, retries, derived)
         likelihood._data, likelihood._noise, likelihood._known_noise = None, [], None
         likelihood._censored = None
         likelihood._layout = DataLayout([DataSet(None, ())])
         return likelihood
 
     def _set_model(
-        self, forward: Any, vectorize: bool, named: bool, on_error: str, timeout: Any, derived: Any
+        self,
+        forward: Any,
+        vectorize: bool,
+        named: bool,
+        on_error: str,
+        timeout: Any,
+        retries: Any,
+        derived: Any,
     ) -> None:
         if forward is not None and not callable(forward):
             raise ArgumentTypeError(f"The model must be callable, got {type(forward).__name__}.")
@@ -148,6 +159,7 @@ class Likelihood(Specification):
         self._forward, self._vectorize, self._named = forward, bool(vectorize), bool(named)
         self._reject = on_error == "reject"
         self._timeout = None if timeout is None else check_between("timeout", timeout, 0)
+        self._retries = check_count("retries", retries, 0)
         self._derived = _derived_shapes(derived)
         self._log_jacobian, self._sources, self._computed = 0.0, {}, None
         self._files, self._captions = {}, Captions()

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +32,8 @@ class Status:
     ess: float  #: The smallest effective sample size; 0 until it is measured at the posterior.
     n_calls: int  #: Model calls so far.
     n_rounds: int  #: Rounds so far.
+    n_busy: int = 0  #: The workers that were busy in the latest round, on average.
+    n_workers: int = 0  #: All the workers; 0 if there is no pool, or it does not say.
 
     def __str__(self) -> str:
         enough = f"{self.ess:.0f} effective samples, " if self.ess else ""
@@ -39,10 +42,17 @@ class Status:
         )
 
 
-def status_of(state: State) -> Status:
+def status_of(state: State, workers: tuple[int, int] = (0, 0)) -> Status:
     now = verdict.standing(state.phase)
     ess = 0.0 if now.chain is None or now.chain.ess is None else float(now.chain.ess.min())
-    return Status(now.beta, ess, state.tally.calls + state.tally.aside, state.tally.rounds)
+    return Status(
+        now.beta, ess, state.tally.calls + state.tally.aside, state.tally.rounds, *workers
+    )
+
+
+def busy(workers: Sequence[int]) -> str:
+    """How many of how many are, as a clause to append; or nothing, if that is not known."""
+    return f", with {workers[0]:,} of {workers[1]:,} workers busy" if workers[1] > 1 else ""
 
 
 def activity(state: State) -> str:
@@ -120,7 +130,9 @@ class Progress:
             self._bar = tqdm(total=1.0, bar_format=layout, miniters=0)
             self._due = self._started
 
-    def show(self, state: State, outcome: Outcome | None = None) -> None:
+    def show(
+        self, state: State, outcome: Outcome | None = None, workers: tuple[int, int] = (0, 0)
+    ) -> None:
         """With the ``outcome`` of a round, as its calls arrive."""
         if not self._enabled or (now := time.monotonic()) < self._due:
             return
@@ -130,6 +142,7 @@ class Progress:
         text = f"{activity(state)}; {replace(status_of(state), n_calls=calls)}"
         if outcome:
             text += f", {outcome.finished.sum()} of {len(outcome.finished)} in this round"
+            text += busy(workers)
         if left >= 1:
             text += f"; about {float(f'{left:.2g}'):,.0f} calls"
             if calls > self._first_calls:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -19,7 +20,8 @@ from sktorch._core.setup import Setup
 from sktorch._core.state import State
 from sktorch._emulation.answer import FEWEST
 from sktorch._emulation.phases import Sampling
-from sktorch._engine import interim, rounds, screening, stages, verdict
+from sktorch._engine import interim, overlap, rounds, screening, stages, verdict
+from sktorch._engine.prior_draws import PriorDraws
 from sktorch._errors import ChangedModelError, ChangedProblemError
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._parts.devices import is_device_fault
@@ -170,7 +172,7 @@ class Run:
     @property
     def seeds(self) -> Array:
         """Of those calls, (n,)."""
-        return rounds.pending_seeds(self.state)
+        return overlap.seeds(self.state)
 
     @property
     def calls(self) -> int:
@@ -180,8 +182,10 @@ class Run:
         """Add calls that were made outside any batch. A finished run's file is left alone."""
         if repeats + aside and not self.finished:
             tally = self.state.tally
-            tally = replace(tally, repeats=tally.repeats + repeats, aside=tally.aside + aside)
-            self._set(replace(self.state, tally=tally), self._work[1])
+            self.amend_tally(repeats=tally.repeats + repeats, aside=tally.aside + aside)
+
+    def amend_tally(self, **changes: Any) -> None:
+        self._set(replace(self.state, tally=replace(self.state.tally, **changes)), self._work[1])
 
     def calls_left(self, max_calls: float) -> float:
         """The checks on resuming are not charged, or an interruption would change the samples."""
@@ -200,12 +204,17 @@ class Run:
                 replace(self.state, log_prior=np.concatenate([[], *densities])), self._work[1]
             )
 
+    def room(self, max_calls: float) -> float:
+        """The calls that the pending batch may yet take, so that an answer's own still fit."""
+        left = self.calls_left(max_calls)
+        before = left + int(self.outcome.finished.sum())
+        return left - interim.reserve(self.setup, self.state, max_calls, before)
+
     def affordable(self, max_calls: float) -> int:
-        """How many of the pending points to call, so that an answer's own calls still fit."""
+        """How many of the pending points to call."""
         n_finished = int(self.outcome.finished.sum())
         n_waiting = len(self.outcome.finished) - n_finished
-        left = self.calls_left(max_calls)
-        left -= interim.reserve(self.setup, self.state, max_calls, left + n_finished)
+        left = self.room(max_calls)
         if n_waiting <= left:
             return n_waiting
         is_useful = left > 0 and left + n_finished >= FEWEST
@@ -245,6 +254,28 @@ class Run:
         outcome.calls[rows] = 0
         tally = replace(state.tally, aside=state.tally.aside + int(old.calls[rows].sum()))
         self._set(replace(state, tally=tally), outcome)
+
+    @own_arithmetic
+    def can_close(self) -> bool:
+        """Whether the pending batch may be absorbed without its unfinished calls."""
+        with _blas().limit(limits=1, user_api="blas"):
+            return rounds.can_close(self.setup, self.state, self.outcome)
+
+    def close(self, n_kept: int) -> None:
+        """Leave only its finished calls pending. Others among its first ``n_kept`` become late."""
+        self._set(*overlap.closed(self.state, self.outcome, n_kept))
+
+    def turn_to_late_calls(self) -> None:
+        """Make those the pending batch, without another fit."""
+        if isinstance(self.state.phase, PriorDraws):
+            self.prepare()
+        self._set(overlap.only_late(self.state))
+
+    def propose_again(self) -> None:
+        """Drop a first batch that has not been begun, so that it can follow the pool's size."""
+        state, outcome = self._work
+        if isinstance(state.phase, PriorDraws) and outcome and not outcome.calls.any():
+            self._set(replace(state, pending=None))
 
     @property
     def finished(self) -> bool:
@@ -298,13 +329,15 @@ class Run:
             saving = self._seconds["other"] - other
             self._seconds["model"] += time.perf_counter() - start - saving
 
-    def offer(self) -> None:
-        """Save, if it is time to."""
+    def offer(self, workers: tuple[int, int] = (0, 0)) -> None:
+        """Save, if it is time to. ``workers`` is how many are busy, and how many there are."""
         if self._checkpoint:
+            self._checkpoint.workers = workers
             self._timed(self._checkpoint.offer)
 
     def save(self) -> None:
         if self._checkpoint:
+            self._checkpoint.workers = 0, 0
             self._timed(self._checkpoint.save)
 
     def _timed(self, write: Callable[[State, Outcome | None], None]) -> None:

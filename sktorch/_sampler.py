@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from sktorch import _losses
 from sktorch._emulation.emulator import Emulator
 from sktorch._engine.verdict import standing
 from sktorch._errors import (
@@ -27,6 +28,7 @@ from sktorch._heartbeat import OutOfTime, listening
 from sktorch._inputs import read_reuse, read_start
 from sktorch._interrupts import as_interrupt
 from sktorch._likelihood import Likelihood
+from sktorch._pacing import Pacing
 from sktorch._parts.flow.preconditioner import FlowPreconditioner
 from sktorch._parts.kernels import TPCNKernel
 from sktorch._parts.movers import EKIMover
@@ -70,6 +72,9 @@ class Sampler:
             begins there, in place of the annealing. The posterior is the same.
         pool: A number of local workers, a ``concurrent.futures.Executor``, a Dask ``Client``, or
             anything with ``map``.
+        asynchronous: Keep the workers busy, and do not wait for the slowest call. With the
+            emulator, late results are learned from when they come. The default sampler can only
+            repeat overdue calls. A seed then no longer fixes the samples.
         checkpoint: A file in which the run is kept as it goes. If it exists, the run continues.
         seed: Fixes the result, whatever the pool and however often the run is interrupted.
     """
@@ -89,6 +94,7 @@ class Sampler:
         reuse: Any = None,
         start: Any = None,
         pool: Any = None,
+        asynchronous: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         seed: int | None = None,
     ) -> None:
@@ -106,7 +112,12 @@ class Sampler:
         )
         if reuse is not None and setup.emulator is None:
             raise ArgumentError("Only the emulator can learn from reuse: add emulator=True.")
-        self._evaluation = Evaluation(problem.model, likelihood, pool)
+        if not isinstance(asynchronous, bool | np.bool_):
+            raise ArgumentTypeError(f"asynchronous must be True or False, got {asynchronous!r}.")
+        setup.asynchronous = bool(asynchronous) and pool is not None
+        self._evaluation = Evaluation(
+            problem.model, likelihood, pool, setup.asynchronous, self._may_be_lost
+        )
         if not isinstance(checkpoint, str | os.PathLike | None):
             raise ArgumentTypeError(f"checkpoint must be a path, got {checkpoint!r}.")
         seed = None if seed is None else check_count("seed", seed, 0)
@@ -118,6 +129,9 @@ class Sampler:
         )
         self._asked = self._run.state.pending is not None
         self._given: set[str] = set()
+
+    def _may_be_lost(self, outputs: Array) -> Array:
+        return _losses.may_be_lost(self._run.setup.problem, outputs)
 
     @property
     def n_effective(self) -> int:
@@ -218,48 +232,81 @@ class Sampler:
         if run.calls < max_calls:
             self._check_model(evaluator)
 
+        _losses.follow(run, evaluator)
+        pacing = Pacing(run, evaluator, max_calls)
+        if run.setup.asynchronous and not run.finished:
+            run.amend_tally(asynchronous=True)
+            run.propose_again()
+
         def on_progress() -> None:
-            run.offer()
-            display.show(run.state, run.outcome)
+            run.offer(evaluator.workers)
+            display.show(run.state, run.outcome, evaluator.workers)
 
         def on_heartbeat() -> None:
+            evaluator.tend()
             display.show(run.state)
             if time.monotonic() > deadline + _GRACE:
                 raise OutOfTime
 
+        def call(most: int) -> int | None:
+            """So many pending points. Returns the rows begun, if the round can be closed early."""
+            spare = run.room(max_calls) - most
+            pacing.begin_calls()
+            display.show(run.state, run.outcome, evaluator.workers)
+            try:
+                with run.timing_model():
+                    return evaluator.fill(
+                        run.values, run.outcome, deadline, on_progress, most, spare, pacing.need
+                    )
+            finally:
+                pacing.end_calls()
+                run.note(evaluator.notes)
+
+        def stopping(cause: str) -> str:
+            """Wait for any late calls first, or the answer would rest on the quick ones."""
+            if run.state.late and run.state.pending is None:
+                run.turn_to_late_calls()
+                call(len(run.values))
+            return cause
+
         while not run.finished:
+            pacing.follow_pool()
             if run.state.pending is None:
                 if time.monotonic() > deadline:
-                    return "max_time"
-                with listening(on_heartbeat):
+                    return stopping("max_time")
+                with suppress(OutOfTime), listening(on_heartbeat):
                     run.prepare()
                 continue
-            if not (waiting := run.affordable(max_calls)) and not run.outcome.finished.all():
+            planned = pacing.planned_calls
+            if not (waiting := run.affordable(planned)) and not run.outcome.finished.all():
                 with listening(on_heartbeat):
-                    if run.turn_to_samples(max_calls):
+                    if run.turn_to_samples(planned):
                         continue
                 return "max_calls"
             self._check_model(evaluator)
             start = time.monotonic()
-            display.show(run.state, run.outcome)
-            with run.timing_model():
-                evaluator.fill(run.values, run.outcome, deadline, on_progress, waiting)
-            run.note(evaluator.notes)
-            if not run.state.tally.rounds and run.outcome.finished.all():
+            n_begun = call(waiting)
+            is_over = n_begun is not None or run.outcome.finished.all()
+            if not run.state.tally.rounds and is_over:
                 self._give_notes(forecast(run.setup, (time.monotonic() - start) / max(waiting, 1)))
+            if is_over and _losses.reopen_some(run, evaluator, planned):
+                continue
             with run.timing_model():
                 if is_outage(run, evaluator, max_calls):
                     return _OUTAGE
-            if not run.outcome.finished.all():
+            if not is_over:
                 if time.monotonic() > deadline:
                     return "max_time"
                 continue
+            if n_begun is not None:
+                pacing.close(n_begun)
             with listening(on_heartbeat):
                 run.absorb()
             display.show(run.state)
-            self._give_notes(run.state.notes)
-            if callback is not None and callback(status_of(run.state)) in (True,):
-                return "its callback"
+            self._give_notes([*run.state.notes, *pacing.idle_note()])
+            status = status_of(run.state, pacing.workers)
+            if callback is not None and callback(status) in (True,):
+                return stopping("its callback")
         return ""
 
     def _check_model(self, evaluator: Evaluator) -> None:

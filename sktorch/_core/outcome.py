@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 import numpy as np
 
@@ -14,6 +15,14 @@ TIMED_OUT = "timed out"
 LOST = "lost its worker"
 MISSHAPEN = "returned an output that does not match the data"
 STARVED = "ran out of memory"
+
+
+class Need(Enum):
+    """Which of a batch's unfinished calls the run must wait for."""
+
+    ALL = auto()
+    UNKNOWN = auto()  #: too few are back to tell
+    NO_MORE = auto()
 
 
 @dataclass(frozen=True)
@@ -54,6 +63,13 @@ class Outcome:
 
     def failure(self, row: int) -> Failure:
         return self.failures.get(row, Failure(NOT_FINITE))
+
+    def among(self, rows: Array) -> Outcome:
+        """That of a batch which has only these ``rows``."""
+        places = enumerate(rows.tolist())
+        failures = {k: self.failures[row] for k, row in places if row in self.failures}
+        arrays = self.outputs[rows], self.calls[rows], self.finished[rows]
+        return Outcome(*arrays, failures, self.seconds)
 
     def saved(self, rows: Array | None = None) -> Plain:
         """Some finished ``rows``, or all of them, as plain data."""

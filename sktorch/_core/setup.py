@@ -18,6 +18,7 @@ from sktorch._types import Array, Plain
 
 LINEAR_BATCH = 48  # calls, which most numbers of workers divide
 LARGE = 256
+OVERSIZE = 4  # beyond this, the quickest calls of a larger batch come back hardly sooner
 
 
 def most_searched(has_data: bool) -> int:
@@ -39,6 +40,8 @@ class Setup:
     search: int = 0  #: further draws of the prior, in search of modes
     start: Array | None = None  #: (k, d), in natural units, with NaN where none was given
     linear: bool = False  #: whether the linear emulator goes first
+    asynchronous: bool = False
+    n_out: int = field(default=1, init=False)  #: the calls that such a run can have out at once
     training_seconds: float = field(default=0.0, init=False)
     retrying: bool = field(default=False, init=False)  #: on the CPU, after a device has failed
     _built: dict[str, tuple[Plain, Any]] = field(default_factory=dict, init=False)
@@ -55,6 +58,11 @@ class Setup:
             )
             return max(wanted, 96) if not self.fixed_batches else self.batch_size
         return self.batch_size if self.fixed_batches else min(wanted, self.batch_size)
+
+    def with_spares(self, n: int, most: float = np.inf) -> int:
+        """The size of a batch that keeps the workers busy until ``n`` of its calls are back."""
+        size = min(n + self.n_out - 1, OVERSIZE * n, most)
+        return n if self.fixed_batches else max(int(size), n)
 
     @property
     def is_large(self) -> bool:

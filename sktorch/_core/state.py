@@ -26,10 +26,25 @@ class Batch:
     values: Array
     log_prior: Array
     log_ratio: Array  #: the Hastings term of each proposal
+    seeds: Array | None = None  #: of a stochastic model, if they do not follow from the round
+
+    def among(self, rows: Array) -> Batch:
+        """With only these ``rows``."""
+        arrays = self.points[rows], self.values[rows], self.log_prior[rows], self.log_ratio[rows]
+        return Batch(*arrays, None if self.seeds is None else self.seeds[rows])
 
     @property
     def inside(self) -> Array:
         return np.isfinite(self.log_prior)
+
+
+@dataclass(frozen=True, eq=False)
+class Late:
+    """The calls that an asynchronous run left out there when it closed a round."""
+
+    batch: Batch
+    roles: Array  #: (n,), that they will have in the emulator's next batch
+    draws: Array  #: (n,), the seeds of their requests there
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +71,9 @@ class Tally:
     repeats: int = 0  #: calls to check the model on resuming; apart, so that no decision sees them
     #: Calls that only ``max_calls`` sees: trials of the model, and those at an answer's samples.
     aside: int = 0
+    next_trial: int = 0  #: the first round whose failures may be repeated, to see if they recur
+    retries: int = 0  #: of each failure: the user's, or our own once one of those did not
+    asynchronous: bool = False  #: whether any round was
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +102,7 @@ class State(Generic[Phase]):
     log: list[Round] = field(default_factory=list)
     answer: Answer | None = None  #: of a stopped run, until its next step
     waiting: Waiting | None = None
+    late: Late | None = None  #: until they join the next batch
     widening: Widening | None = None  #: of a robust discrepancy; the setup's problem follows it
 
     @property

@@ -13,6 +13,8 @@ EXPLORE = "explore"  #: a point in its tails, chosen for a large predictive vari
 EXACT = "exact"  #: a draw that importance resampling may make an exact sample
 SAMPLE = "sample"  #: one of an approximate answer's own samples
 REPEAT = "repeat"  #: of the best call, to see that the model is not stochastic
+LATE = "late"  #: one that an earlier fit chose, and that was still out when its round was closed
+LATE_DRAW = "late draw"  #: likewise, a draw of the prior
 TRAIN = "train"  #: any other, which is only learned from
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.setup import LINEAR_BATCH, Setup
 from sktorch._core.state import State
-from sktorch._emulation import repeats, robust, suspicion, training, validation
+from sktorch._emulation import late, repeats, robust, suspicion, training, validation
 from sktorch._emulation.calls import REPEAT, TEST, Evaluations, Requests
 from sktorch._emulation.fit import NonlinearFit
 from sktorch._emulation.phases import Abandoned, Emulation, Learned, Learning, NeedsSearch, Stalled
@@ -52,6 +52,9 @@ def propose(setup: Setup, state: State[Learning], rng: Rng) -> State[Learning | 
         n_explored = 0 if n_tested else n // 2
         n_tests = MIN_TESTS - n_tested if n_tested else max(n_tests, MIN_TESTS)
         n = n_explored + n_tests
+    else:  # any further test of a fit that may pass would have to be waited for
+        n = setup.with_spares(n, np.inf if emulation.is_linear else len(emulation.population))
+        n_tests = n // 2
     points, requests = sampler.requests(n, n_tests, rng)
     if not (emulation.validations or emulation.earlier):
         points, requests = repeats.with_repeat(emulation, points, requests)
@@ -68,6 +71,8 @@ def absorb(
     assert requests is not None
     new = Evaluations(evaluated, requests)
     state = state.noting(repeats.scatter_note(setup.problem, emulation, new))
+    if late.are_late(requests).all():
+        return state.entering(Learning(late.remembering(setup, emulation, new)))
     emulation = validated(setup, state, emulation, new)
     latest = emulation.validations[-1]
     state = state.opening(
@@ -89,7 +94,10 @@ def absorb(
 
 def validated(setup: Setup, state: State[Any], emulation: Emulation, new: Evaluations) -> Emulation:
     """With the ``new`` calls in the log, and the present fit validated on all that it chose."""
-    new = new.where(new.requests.roles != REPEAT)
+    is_outdated = late.contradict(setup, state.frame, emulation, new)
+    is_late = late.are_late(new.requests)
+    arrivals = new.where(is_late)
+    new = new.where(~is_late & (new.requests.roles != REPEAT))
     fit_id = int(new.requests.fit_ids[0])
     sampler = sampler_of(setup, state.frame, emulation)
     earlier = (*emulation.log, *emulation.failures)
@@ -108,6 +116,8 @@ def validated(setup: Setup, state: State[Any], emulation: Emulation, new: Evalua
         emulation.is_linear,
         state.tally.calls,
         _misfit(setup, emulation, new.calls),
+        is_outdated
+        or any(one.is_outdated for one in emulation.validations if one.fit_id == fit_id),
     )
     others = [one for one in emulation.validations if one.fit_id != fit_id]
     emulation = replace(emulation, validations=[*others, result])
@@ -118,7 +128,14 @@ def validated(setup: Setup, state: State[Any], emulation: Emulation, new: Evalua
         emulation = replace(emulation, progress_start=len(others))
     if (tests := good & (new.requests.roles == TEST)).any():
         emulation = replace(emulation, particles=new.where(tests).calls)
-    return training.remembering(setup, emulation, new)
+    return training.remembering(setup, late.remembering(setup, emulation, arrivals), new)
+
+
+def learns_on(setup: Setup, state: State[Any], emulation: Emulation, new: Evaluations) -> bool:
+    """Whether these calls alone would lead to nothing but another fit."""
+    emulation = validated(setup, state, emulation, new)
+    is_learning = decision(setup, state, emulation) is Decision.LEARN
+    return is_learning and not _should_search(setup, emulation)
 
 
 def _misfit(setup: Setup, emulation: Emulation, new: Ensemble) -> float:
@@ -167,15 +184,20 @@ def following(
         and _is_outgrown(setup, state, emulation, decided)
     ):
         return Learning(_handed_on(setup, state.frame, emulation, rng))
-    if setup.can_search and not emulation.searched:
-        if setup.search or is_stalled or _is_wandering(setup, emulation):
-            return NeedsSearch(emulation, emulation.population[:0], anywhere=True)
-        if is_accepted:
-            return suspicion.raised(setup, state.frame, emulation, rng)
+    if _should_search(setup, emulation, is_stalled):
+        return NeedsSearch(emulation, emulation.population[:0], anywhere=True)
+    if is_accepted and setup.can_search and not emulation.searched:
+        return suspicion.raised(setup, state.frame, emulation, rng)
     if not (is_accepted or is_stalled):
         return Learning(emulation)
     is_usable = validation.expected_acceptance(latest.log_weights) > validation.USABLE
     return Learned(emulation) if is_accepted or is_usable or setup.is_large else Stalled(emulation)
+
+
+def _should_search(setup: Setup, emulation: Emulation, is_stalled: bool = False) -> bool:
+    """Whether learning should give way to the run's one search of the whole prior."""
+    may_search = setup.can_search and not emulation.searched
+    return may_search and bool(setup.search or is_stalled or _is_wandering(setup, emulation))
 
 
 def _is_wandering(setup: Setup, emulation: Emulation) -> bool:

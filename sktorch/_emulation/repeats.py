@@ -1,5 +1,7 @@
 """One repeated call in the first round of learning, by which a stochastic model is noticed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sktorch._core.ensemble import Ensemble
@@ -27,12 +29,27 @@ def with_repeat(emulation: Emulation, points: Array, requests: Requests) -> tupl
     )
 
 
+def _original(emulation: Emulation, again: Ensemble) -> Ensemble | None:
+    """The call that was repeated. In an asynchronous run that may be several rounds ago."""
+    for batch in (emulation.particles, *emulation.batches):
+        own, repeated = (
+            (batch.values, again.values) if batch.values.size else (batch.points, again.points)
+        )
+        same = np.isclose(own, repeated, rtol=1e-10, atol=0).all(axis=1)
+        if same.any():
+            return batch[np.flatnonzero(same)[:1]]
+    return None
+
+
 def scatter_note(problem: Problem, emulation: Emulation, new: Evaluations) -> str | None:
     """A warning, if the ``new`` calls hold that repeat and it gave other outputs."""
     again = new.calls[new.requests.roles == REPEAT]
     if not (len(again) and again.alive[0]):
         return None
-    first = _best(emulation)
+    first = _original(emulation, again)
+    if first is None:
+        return None
+    first = replace(first, values=again.values)  # a large problem's log keeps none
     change = (again.outputs - first.outputs)[0, problem.columns]
     if problem.noise.known or problem.data is None:
         scale = problem.noise.typical(first.values, first.outputs).std

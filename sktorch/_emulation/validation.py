@@ -42,6 +42,7 @@ class Validation:
     is_linear: bool = False
     n_calls: int = 0  #: of the run so far
     misfit: float = np.nan  #: the mean square of the best call's residuals, in fixed units
+    is_outdated: bool = False  #: whether late calls point to mass that the fit lacks
 
     @property
     def log_weight_sd(self) -> float:
@@ -56,7 +57,7 @@ class Validation:
     def bound_with(self, weight_spread: float) -> float:
         """The bound on the bias, if this is sd(w) / mean(w)."""
         # A plateau that the emulator has invented has low weights, but no spread in them.
-        if self.is_truncated or not np.median(self.log_weights) > -SPURIOUS:
+        if self.is_truncated or self.is_outdated or not np.median(self.log_weights) > -SPURIOUS:
             return np.inf
         return max(weight_spread, self.log_weight_sd, self.failure_bound)
 

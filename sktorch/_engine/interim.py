@@ -13,7 +13,7 @@ from sktorch._core.ensemble import Ensemble
 from sktorch._core.outcome import Outcome
 from sktorch._core.setup import LINEAR_BATCH, Setup
 from sktorch._core.state import State
-from sktorch._emulation import loop, training
+from sktorch._emulation import late, loop, training
 from sktorch._emulation import phases as e
 from sktorch._emulation.answer import FEWEST, Draft
 from sktorch._emulation.calls import Evaluations
@@ -33,7 +33,7 @@ _SHARE_AT_SAMPLES = 1 / 8  # of max_calls
 def takes_part_of_a_round(setup: Setup, state: State[Phase]) -> bool:
     """Whether a limit may cut the pending batch. That would change a vectorized model's sums."""
     is_whole = setup.fixed_batches or setup.problem.model.vectorize
-    is_learning = isinstance(state.phase, e.Learning) and not is_whole
+    is_learning = isinstance(state.phase, e.Learning) and (setup.asynchronous or not is_whole)
     return bool(state.waiting) or is_learning or isinstance(state.phase, Simulating)
 
 
@@ -79,12 +79,16 @@ def draft(setup: Setup, state: State[Phase], outcome: Outcome | None, rng: Rng) 
         return None
     rows, fresh = finished_calls(setup, state, outcome, rng)
     is_stale = state.pending is None or emulation.fit is None or isinstance(phase, Search)
-    if isinstance(phase, e.Learning) and phase.requests and len(rows) >= FEWEST:
+    if isinstance(phase, e.Learning) and phase.requests and len(rows):
+        new = Evaluations(fresh, phase.requests[rows])
+        is_late = late.are_late(new.requests)
         counted = replace(state, tally=replace(state.tally, calls=state.tally.calls + len(rows)))
-        emulation = loop.validated(
-            setup, counted, emulation, Evaluations(fresh, phase.requests[rows])
-        )
-        is_stale = True
+        if np.sum(~is_late) >= FEWEST:
+            emulation = loop.validated(setup, counted, emulation, new)
+            is_stale = True
+        elif is_late.any():
+            emulation = late.remembering(setup, emulation, new)
+            is_stale = True
     elif isinstance(phase, Search):
         emulation = replace(emulation, searched=False)
         if phase.calls:

@@ -65,7 +65,7 @@ def propose(setup: Setup, state: State[PriorDraws], rng: Rng) -> State[PriorDraw
     phase = state.phase
     n = _size(setup, state.phase)
     found = len(state.phase.survivors or ())
-    if phase.survivors and found >= _wanted(setup, phase):
+    if phase.survivors and has_enough(setup, phase):
         return state.entering(Drawn(phase.survivors, phase.emulated, phase.reused, phase.failed))
     limit = _MAX_BATCHES * (setup.batch_size if phase.emulated and not setup.linear else n)
     if phase.penalty is not None:
@@ -75,6 +75,7 @@ def propose(setup: Setup, state: State[PriorDraws], rng: Rng) -> State[PriorDraw
     elif not found:
         limit = min(limit, _HOPELESS_AFTER)
     if phase.drawn < limit:
+        n = setup.with_spares(n) if phase.emulated else n
         return setup.proposing(state, setup.problem.space.draw(n, state.frame, rng))
     if not found and phase.penalty is not None and phase.penalty > _ABSURD:
         state = state.entering(replace(phase, penalty=-np.inf, drawn=0))  # it is simply flat
@@ -103,13 +104,19 @@ def absorb(setup: Setup, state: State[PriorDraws], evaluated: Ensemble) -> State
     if phase.emulated and not evaluated.alive.all():
         new = evaluated.points[~evaluated.alive]
         failed = new if failed is None else np.vstack([failed[-_HOPELESS_AFTER:], new])
+    kept = survivors if setup.asynchronous and phase.emulated else survivors[:n]
     state = state.entering(
-        PriorDraws(phase.emulated, survivors[:n], drawn, never, penalty, phase.reused, failed)
+        PriorDraws(phase.emulated, kept, drawn, never, penalty, phase.reused, failed)
     )
-    if len(survivors) < _wanted(setup, phase):
+    if not has_enough(setup, state.phase):
         return state
     note = None if problem.is_one_run else prior_notes(problem, survivors)
     return state.noting(note).opening("prior", 0.0)
+
+
+def has_enough(setup: Setup, phase: PriorDraws) -> bool:
+    """Whether the run can go on from its good draws."""
+    return len(phase.survivors or ()) >= _wanted(setup, phase)
 
 
 def _penalty(log_likelihood: Array) -> float | None:

@@ -14,10 +14,9 @@ from sktorch._core.state import State, Waiting
 from sktorch._emulation import answer, reuse
 from sktorch._emulation.answer import Draft
 from sktorch._emulation.phases import Answered
-from sktorch._engine import interim, reseeding, stages, verdict
+from sktorch._engine import interim, overlap, reseeding, stages, verdict
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Phase
-from sktorch._problem.seeds import seeds_of
 from sktorch._stochastic.phases import Simulating
 from sktorch._types import Array, Rng
 
@@ -29,11 +28,6 @@ def _stream(entropy: int, absorbed: int, purpose: int, turns: int = 0) -> Rng:
     """The random numbers of one step, which no other step's use of its own can change."""
     key = absorbed, purpose + _PURPOSES * turns
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=key))
-
-
-def pending_seeds(state: State[Phase]) -> Array:
-    """Of the pending calls, (n,), for a stochastic model."""
-    return seeds_of(state.entropy, state.absorbed, int(state.batch.inside.sum()))
 
 
 def first_state(setup: Setup, entropy: int, reused: list[Calls]) -> State[Phase]:
@@ -64,10 +58,13 @@ def propose(setup: Setup, state: State[Phase]) -> State[Phase]:
                 reseeding.search_from_best(setup, state, verdict.held(state.phase))
             )
         return replace(state, turns=state.turns + 1)
+    before = state
     state = stages.following(setup, stages.propose(setup, state, rng), rng)
     if state.pending is None:
         return replace(state, turns=state.turns + 1)
-    if not state.pending.inside.any():
+    if setup.asynchronous or state.late:
+        state = overlap.joined(before, state)
+    if not state.batch.inside.any():
         return absorb(setup, state, Outcome.waiting(0, setup.problem.model.width))
     return state
 
@@ -77,19 +74,30 @@ def absorb(setup: Setup, state: State[Phase], outcome: Outcome) -> State[Phase]:
     """Take in the model's outputs at the pending points."""
     if state.waiting:
         return _absorb_at_samples(setup, state, outcome)
+    state = replace(state, answer=None)
+    evaluated = _evaluated(setup, state, outcome)
+    if (inside := state.batch.inside).any():
+        calls = evaluated if inside.all() else evaluated[inside]
+        state = _logged(setup, state, outcome, calls.values, calls.log_likelihood, calls.noise)
+    state = _with_best(setup, state, evaluated)
+    rng = _stream(state.entropy, state.absorbed, _ABSORBING)
+    state = stages.following(setup, stages.absorb(setup, state, evaluated, rng), rng)
+    return replace(state, pending=None, absorbed=state.absorbed + 1, turns=0)
+
+
+def _evaluated(setup: Setup, state: State[Phase], outcome: Outcome) -> Ensemble:
+    """The pending batch with its outputs, and with no likelihood outside the prior's support."""
     batch = state.batch
     inside = batch.inside
-    state = replace(state, answer=None)
     if inside.any():
         rng = _stream(state.entropy, state.absorbed, _REPLICATING)
         values = batch.values if inside.all() else batch.values[inside]
         log_likelihood, noise = setup.problem.score(values, outcome.outputs, rng)
-        state = _logged(setup, state, outcome, values, log_likelihood, noise)
     else:
         particles = verdict.standing(state.phase).particles
         log_likelihood = np.zeros(0)
         noise = np.zeros((0, 0)) if particles is None else particles.noise[:0]
-    evaluated = Ensemble(
+    return Ensemble(
         batch.points,
         batch.values,
         batch.log_prior,
@@ -97,10 +105,14 @@ def absorb(setup: Setup, state: State[Phase], outcome: Outcome) -> State[Phase]:
         _spread(outcome.outputs, inside, np.nan),
         _spread(noise, inside, np.nan),
     )
-    state = _with_best(setup, state, evaluated)
-    rng = _stream(state.entropy, state.absorbed, _ABSORBING)
-    state = stages.following(setup, stages.absorb(setup, state, evaluated, rng), rng)
-    return replace(state, pending=None, absorbed=state.absorbed + 1, turns=0)
+
+
+@np.errstate(all="ignore")
+def can_close(setup: Setup, state: State[Phase], outcome: Outcome) -> bool:
+    """Whether the calls that are back would lead to nothing but another fit."""
+    state, outcome = overlap.closed(state, outcome, 0)
+    state = replace(state, tally=replace(state.tally, calls=state.tally.calls + outcome.n_calls))
+    return overlap.learns_on(setup, state, _evaluated(setup, state, outcome))
 
 
 def _draft(setup: Setup, state: State[Phase], outcome: Outcome | None) -> Draft | None:
@@ -216,6 +228,6 @@ def _logged(
         outputs = outcome.outputs if is_good.all() else outcome.outputs[is_good]
     misfit = setup.problem.misfit(scores, noise)
     role = call_log.AT_SAMPLES if state.waiting else role
-    seeds = pending_seeds(state) if setup.problem.stochastic else None
+    seeds = overlap.seeds(state) if setup.problem.stochastic else None
     made = Round(values, scores, misfit, by_cause, role, outputs, seeds)
     return replace(state, tally=tally, log=call_log.logged(state.log, made))

@@ -95,7 +95,7 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
             then = t.Mutation(level, t.Proposals(learned))
         case e.Abandoned(reason):
             note = f"{reason}, so the ordinary kernel annealed from the prior instead."
-            state = state.noting(note + fallback.advice(setup))
+            state = replace(state, late=None).noting(note + fallback.advice(setup))
             then = PriorDraws(emulated=False)
         case _:
             return state.entering(event)

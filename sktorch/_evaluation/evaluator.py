@@ -2,29 +2,37 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from sktorch._core.outcome import LOST, MISSHAPEN, NOT_FINITE, STARVED, TIMED_OUT, Failure, Outcome
+from sktorch._core.outcome import (
+    LOST,
+    MISSHAPEN,
+    NOT_FINITE,
+    STARVED,
+    TIMED_OUT,
+    Failure,
+    Need,
+    Outcome,
+)
 from sktorch._errors import (
     MachineryError,
     ModelError,
     ModelOutputError,
     ModelTimeoutError,
-    SktorchError,
     WorkerLostError,
 )
 from sktorch._evaluation.calls import FAULT, UNLOADABLE, Reply, call_model
+from sktorch._evaluation.dispatch import Dispatcher, Task
 from sktorch._evaluation.pools import Pool
 from sktorch._problem.model import Model
 from sktorch._types import Array
 
 _ATTEMPTS = 3  # at a point whose failure may be the machinery's
+_UNHURRIED = 2.5  # times as long before a call is copied, while the round may yet do without it
 _TASK_SECONDS = 0.05  # quick calls are bundled up to this, to hide the cost of sending them
-_TICK = 0.05
 _ERRORS = {
     MISSHAPEN: ModelOutputError,
     TIMED_OUT: ModelTimeoutError,
@@ -34,14 +42,42 @@ _ERRORS = {
 _SUSPECT = (LOST, STARVED)  # the point's doing only if the machinery works for other points
 
 
-class Evaluator:
-    """With no ``pool``, the model runs in this process. ``bundle`` allows several calls a task."""
+@dataclass(frozen=True)
+class Policy:
+    """How calls are made, and what becomes of one that fails."""
 
-    def __init__(self, model: Model, pool: Pool | None, reject: bool, bundle: bool) -> None:
-        self.model, self.pool, self.reject, self.bundle = model, pool, reject, bundle
+    has_failed: Callable[[Array], Array]  #: from outputs (n, width) to a mask (n,)
+    reject: bool = False  #: whether an error is a failure at its point, or stops the run
+    retries: int = 0
+    bundle: bool = True  #: whether a task may hold several calls
+    asynchronous: bool = False
+    copies: bool = False  #: whether a free worker may repeat a call that is overdue
+
+
+class Evaluator:
+    """With no ``pool``, the model runs in this process."""
+
+    def __init__(self, model: Model, pool: Pool | None, policy: Policy) -> None:
+        self.model = model
+        self.pool = pool
+        self.policy = policy
+        self.dispatcher = pool and Dispatcher(pool, policy.asynchronous)
+        self.retries = policy.retries
         self.control: Array | None = None  #: a point (d,) at which the model is known to work
         self.notes: list[str] = []
+        self.n_unused = 0  #: calls that filled no row: copies, and late ones that were given up
+        self.doubted: set[bytes] = set()  #: the values of failed calls that are being repeated
+        self.has_recovered = False  #: whether one of those has worked
+        self.seconds = 0.0  #: of all calls, summed over the workers
         self._seconds_per_call = np.inf
+        self._late: list[Task] = []  # out for a batch that has been closed
+        self._unsent: deque[Array] = deque()  # values that such a batch has yet to call
+
+    @property
+    def workers(self) -> tuple[int, int]:
+        """How many are busy, and how many there are. Both are 0 if the pool does not say."""
+        size = self.pool.size if self.pool else None
+        return (min(self.dispatcher.n_out, size), size) if self.dispatcher and size else (0, 0)
 
     def fill(
         self,
@@ -50,10 +86,19 @@ class Evaluator:
         deadline: float,
         on_progress: Callable[[], None],
         most: int | None = None,
-    ) -> None:
-        """Evaluate the unfinished rows, or the first ``most``. None starts after ``deadline``."""
+        spare: float = np.inf,
+        need: Callable[[int], Need] = lambda n_begun: Need.ALL,
+    ) -> int | None:
+        """Evaluate the unfinished rows in order, or the first ``most``.
+
+        No call starts after ``deadline``, and retries and copies take at most ``spare`` calls.
+        ``need`` is told how many rows have been begun. If it has enough, that number is returned,
+        and the calls that are out go on: a later batch with the same values takes them over.
+        """
         rows = np.flatnonzero(~outcome.finished)[:most]
-        job = _Job(self, values, outcome, deque(self._tasks(rows)))
+        running = self._taken_over(values, rows)
+        rows = np.setdiff1d(rows, [task.rows[0] for task in running])
+        job = _Job(self, values, outcome, deque(self._tasks(rows)), running, spare, need)
         job.run(deadline, on_progress)
         while job.suspects and self._still_works(job, deadline):
             for row, failure in job.suspects:
@@ -62,11 +107,47 @@ class Evaluator:
             job.run(deadline, on_progress)
         if job.timed_calls:
             self._seconds_per_call = job.seconds / job.timed_calls
+        self._late = job.running
+        return job.n_begun if job.has_enough else None
+
+    def _taken_over(self, values: Array, rows: Array) -> list[Task]:
+        """The late tasks at any of these ``rows`` of the ``values``. The rest are given up."""
+        places: dict[bytes, list[int]] = {}
+        for row in rows.tolist() if self._late else ():
+            places.setdefault(values[row].tobytes(), []).append(row)
+        found = [
+            Task(task.values, np.array([own.pop(0)]), task.sent)
+            for task in self._late
+            if (own := places.get(task.values.tobytes()))
+        ]
+        self.n_unused += len(self._late) - len(found)
+        self._late = []
+        self._unsent.clear()
+        return found
+
+    def expect(self, values: Array) -> None:
+        """Say that the next batch will hold these ``values`` (n, d), so that ``tend`` may start."""
+        out = {task.values.tobytes() for task in self._late}
+        self._unsent = deque(row[None] for row in values if row.tobytes() not in out)
+
+    def tend(self) -> None:
+        """Between batches: give free workers the points that are expected."""
+        if self.dispatcher and (self._late or self._unsent):
+            self.dispatcher.tick()
+            for _ in range(min(self.dispatcher.n_free, len(self._unsent))):
+                self._late.append(Task(self._unsent.popleft(), np.zeros(1, int)))
+                self.dispatcher.send(self._late[-1])
 
     def outcome(self, values: Array) -> Outcome:
         """Of calls at ``values`` (n, d), outside any batch."""
+        apart = Evaluator(self.model, self.pool, self.policy)
+        apart.dispatcher = self.dispatcher
+        apart.control = self.control
         outcome = Outcome.waiting(len(values), self.model.width)
-        self.fill(values, outcome, np.inf, lambda: None)
+        apart.fill(values, outcome, np.inf, lambda: None)
+        self.notes += apart.notes[: not self.notes]
+        self.n_unused += apart.n_unused
+        self.control = apart.control
         return outcome
 
     def _still_works(self, job: "_Job", deadline: float) -> bool:
@@ -76,7 +157,7 @@ class Evaluator:
         if self.control is None:
             raise error
         outcome = Outcome.waiting(1, self.model.width)
-        control = _Job(self, self.control[None], outcome, deque([np.arange(1)]))
+        control = _Job(self, self.control[None], outcome, deque([np.arange(1)]), [])
         try:
             control.run(deadline, lambda: None)
         finally:
@@ -87,9 +168,11 @@ class Evaluator:
 
     def _tasks(self, rows: Array) -> list[Array]:
         workers = 1 if self.pool is None else self.pool.workers
-        if self.model.vectorize:
+        if self.pool and self.policy.asynchronous:
+            count = len(rows)
+        elif self.model.vectorize:
             count = workers
-        elif self.pool is None or not self.bundle:
+        elif self.pool is None or not self.policy.bundle:
             count = len(rows)
         else:
             busy = min(self._seconds_per_call, _TASK_SECONDS) * len(rows) / _TASK_SECONDS
@@ -98,21 +181,45 @@ class Evaluator:
 
 
 class _Job:
-    """The evaluation of one batch."""
+    """The evaluation of one batch. The arguments are as for ``Evaluator.fill``."""
 
     def __init__(
-        self, evaluator: Evaluator, values: Array, outcome: Outcome, queue: deque[Array]
+        self,
+        evaluator: Evaluator,
+        values: Array,
+        outcome: Outcome,
+        queue: deque[Array],
+        running: list[Task],
+        spare: float = np.inf,
+        need: Callable[[int], Need] = lambda n_begun: Need.ALL,
     ) -> None:
-        self.evaluator, self.model, self.reject = evaluator, evaluator.model, evaluator.reject
+        self.evaluator = evaluator
+        self.model = evaluator.model
+        self.reject = evaluator.policy.reject
+        self.values = values
+        self.outcome = outcome
+        self.queue = queue
+        self.running = running
+        self.spare = spare
+        self.need = need
         self.suspects: list[tuple[Array, Failure]] = []
-        self.values, self.outcome, self.queue = values, outcome, queue
         self.unanswered = np.zeros(len(values), bool)  # by a worker that lacked the model
         self.losses = np.zeros(len(values), int)
-        self.seconds, self.timed_calls = 0.0, 0
+        self.seconds = 0.0
+        self.timed_calls = 0
+        self.n_copies = 0
+        self.has_enough = False
+
+    @property
+    def n_begun(self) -> int:
+        """The rows up to the last that has been called or sent."""
+        rows = [*np.flatnonzero(self.outcome.calls)[-1:], *(t.rows[-1] for t in self.running)]
+        return int(max(rows, default=-1)) + 1
 
     def run(self, deadline: float, on_progress: Callable[[], None]) -> None:
-        if self.evaluator.pool is not None:
-            self._run_on(self.evaluator.pool, deadline, on_progress)
+        if self.evaluator.dispatcher:
+            self._run_on(self.evaluator.dispatcher, deadline, on_progress)
+            return
         while self._has_work(deadline):
             rows = self.queue.popleft()
             self.accept(rows, call_model(self.model, self.values[rows]))
@@ -123,46 +230,93 @@ class _Job:
         paused = self.suspects and self.evaluator.control is not None
         return bool(self.queue) and not paused and time.monotonic() < deadline
 
-    def _run_on(self, pool: Pool, deadline: float, on_progress: Callable[[], None]) -> None:
-        running: dict[Future[Reply], Array] = {}
+    def _run_on(
+        self, dispatcher: Dispatcher, deadline: float, on_progress: Callable[[], None]
+    ) -> None:
         try:
-            while running or self._has_work(deadline):
-                if time.monotonic() >= deadline:
-                    running = {f: rows for f, rows in running.items() if not f.cancel()}
-                with pool_faults():
-                    slots = pool.slots
-                while len(running) < slots and self._has_work(deadline):
-                    rows = self.queue.popleft()
-                    with pool_faults():
-                        task = pool.submit(self.values[rows], bool(self.unanswered[rows].any()))
-                    running[task] = rows
-                    self.unanswered[rows] = False
+            while self.running or self._has_work(deadline):
+                is_in_time = time.monotonic() < deadline
+                if not is_in_time:
+                    self.running = [t for t in self.running if not all(f.cancel() for f in t.sent)]
+                self._send(dispatcher, deadline)
                 on_progress()
-                with pool_faults():
-                    pool.tick()
-                wait(running, _TICK, FIRST_COMPLETED)
-                for future in [future for future in running if future.done()]:
-                    self.accept(running.pop(future), _reply(future))
-        finally:
-            for future, rows in running.items():
-                if not future.cancel() and future.done() and future.exception() is None:
-                    self._keep_outputs(rows, future.result())
+                if is_in_time and not self.suspects and self.evaluator.policy.asynchronous:
+                    need = self.need(self.n_begun)
+                    self.has_enough = need is Need.NO_MORE
+                    if self.has_enough:
+                        return
+                    if self.evaluator.policy.copies:
+                        self._copy_overdue(dispatcher, 1 if need is Need.ALL else _UNHURRIED)
+                if not any(all(future.done() for future in task.sent) for task in self.running):
+                    dispatcher.wait()
+                for task in list(self.running):
+                    if reply := dispatcher.reply(task):
+                        self.running.remove(task)
+                        self.accept(task.rows, reply)
+        except BaseException:
+            for task in self.running:
+                ended = [future for future in task.sent if not future.cancel() and future.done()]
+                for future in [future for future in ended if future.exception() is None][:1]:
+                    self._keep_outputs(task.rows, future.result())
+            raise
+
+    def _send(self, dispatcher: Dispatcher, deadline: float) -> None:
+        """A task for each free worker."""
+        for _ in range(min(dispatcher.n_free, len(self.queue))):
+            if not self._has_work(deadline):
+                return
+            rows = self.queue.popleft()
+            task = Task(self.values[rows], rows)
+            dispatcher.send(task, bool(self.unanswered[rows].any()))
+            self.running.append(task)
+            self.unanswered[rows] = False
+
+    def _copy_overdue(self, dispatcher: Dispatcher, patience: float) -> None:
+        """On the workers that are left over. The fewer spare calls remain, the longer it waits."""
+        for _ in range(dispatcher.n_free if not self.queue else 0):
+            if self.spare < 1:
+                return
+            overdue = dispatcher.overdue(self.running, patience + self.n_copies / self.spare)
+            if not overdue:
+                return
+            dispatcher.send(overdue[0])
+            self.spare -= 1
+            self.n_copies += 1
+            self.evaluator.n_unused += 1
 
     def _keep_outputs(self, rows: Array, reply: Reply) -> tuple[Array, Failure | None]:
-        """Record the successful calls. Returns the other rows, and the failure that ended them."""
+        """Record the calls that returned. Gives the other rows, and the failure that ended them."""
+        evaluator = self.evaluator
         share = len(rows) if self.model.vectorize else 1
         for answer in reply.answers:
             if isinstance(answer, Failure):
                 return rows, answer
-            self.outcome.record(rows[:share], answer, reply.seconds / len(reply.answers))
-            if np.isfinite(answer[0, : self.model.n_outputs]).any():
-                self.evaluator.control = self.values[rows[0]]
+            own = rows[:share]
+            is_kept = np.ones(share, bool)
+            if evaluator.retries or evaluator.doubted:
+                has_failed = evaluator.policy.has_failed(answer)
+                is_kept = ~has_failed | (self.outcome.calls[own] >= evaluator.retries)
+                worked = {values.tobytes() for values in self.values[own[~has_failed]]}
+                evaluator.has_recovered |= not worked.isdisjoint(evaluator.doubted)
+                self._retry(own[~is_kept])
+                answer = answer[is_kept]
+            self.outcome.record(own[is_kept], answer, reply.seconds / len(reply.answers))
+            if np.isfinite(answer[:1, : self.model.n_outputs]).any():
+                evaluator.control = self.values[own[is_kept][0]]
             rows = rows[share:]
         return rows, None
+
+    def _retry(self, rows: Array) -> None:
+        """Count these failed calls, and make them again. A limit leaves them for a later run."""
+        self.outcome.calls[rows] += 1
+        rows = rows[: int(np.clip(self.spare, 0, len(rows)))]
+        self.spare -= len(rows)
+        self.queue.extendleft([rows] if len(rows) else [])
 
     def accept(self, rows: Array, reply: Reply) -> None:
         left, failure = self._keep_outputs(rows, reply)
         self.evaluator.notes += reply.notes[: not self.evaluator.notes]
+        self.evaluator.seconds += reply.seconds
         self.seconds += reply.seconds
         self.timed_calls += len(rows) - len(left)
         if failure is None:
@@ -191,6 +345,8 @@ class _Job:
             self.outcome.calls[row] += 1
             # Once a good point is known, a dead pool shows sooner if one point is seen through.
             (self.queue.append if self.evaluator.control is None else self.queue.appendleft)(row)
+        elif failure.cause != FAULT and self.outcome.calls[row[0]] < self.evaluator.retries:
+            self._retry(row)
         elif self.reject and failure.cause in _SUSPECT:
             self.suspects.append((row, failure))
         elif failure.cause == NOT_FINITE or (self.reject and not uncertain):
@@ -209,29 +365,3 @@ class _Job:
         return _ERRORS.get(failure.cause, ModelError)(
             message, self.model.own(self.values[row]).copy()
         )
-
-
-@contextmanager
-def pool_faults() -> Iterator[None]:
-    """The model's own errors arrive as data, so any exception is the pool's."""
-    try:
-        yield
-    except SktorchError:
-        raise
-    except Exception as error:
-        raise MachineryError(
-            f"The pool has lost a worker or was shut down, and takes no more work ({error!r}). "
-            "Finished calls are kept: continue with a new pool."
-        ) from error
-
-
-def _reply(future: Future[Reply]) -> Reply:
-    error = RuntimeError("The task was cancelled.") if future.cancelled() else future.exception()
-    if error is None:
-        return future.result()
-    if isinstance(error, SktorchError | KeyboardInterrupt | BrokenExecutor):
-        with pool_faults():
-            raise error
-    # Dask's word for a task that was on several workers as they died.
-    cause = LOST if type(error).__name__ == "KilledWorker" else FAULT
-    return Reply([Failure(cause, f"The pool gave {type(error).__name__}: {error}")], 0.0)

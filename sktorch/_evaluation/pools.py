@@ -8,19 +8,19 @@ import multiprocessing.pool
 import os
 import sys
 import time
-from collections import Counter, deque
-from collections.abc import Iterator
-from concurrent.futures import CancelledError, Future, InvalidStateError
-from contextlib import suppress
+from collections import deque
+from collections.abc import Collection, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from numbers import Real
 from typing import Any, cast
-
-import numpy as np
 
 from sktorch._errors import ArgumentTypeError
 from sktorch._evaluation.calls import Reply
 from sktorch._evaluation.tasks import ModelHandle, SerializedModel, run_task
 from sktorch._problem.model import Model
 from sktorch._types import Array
+
+_TICK = 0.05  # seconds
 
 
 class Pool:
@@ -44,6 +44,19 @@ class Pool:
         """How many tasks to have out at once."""
         return self.size or sys.maxsize
 
+    @property
+    def capacity(self) -> int:
+        """Likewise in an asynchronous run, where a task that waited in the pool would go stale."""
+        return self.workers
+
+    def now(self) -> float:
+        """In seconds. A simulated pool has a clock of its own."""
+        return time.monotonic()
+
+    def wait(self, futures: Collection[Future[Reply]]) -> None:
+        """Until one of them is done, or for a moment."""
+        wait(futures, _TICK, FIRST_COMPLETED)
+
     def submit(self, values: Array, with_model: bool) -> Future[Reply]:
         return self.pool.submit(run_task, (ModelHandle(self.serialized, with_model), values))
 
@@ -54,61 +67,20 @@ class Pool:
         """A borrowed pool stays open for its owner."""
 
 
-class _Dask(Pool):
-    """Names the least loaded worker for each task. Dask's own choice often costs an extra wave.
-
-    All tasks go out at once, so that an adaptive cluster sees them and new workers can steal them.
-    Dask would wait for ever for a named worker that has left, so its tasks are sent again.
-    """
-
-    def __init__(self, client: Any, model: Model) -> None:
-        super().__init__(client, model)
-        self._threads: dict[str, int] = {}
-        self._recount_at = 0.0
-        self._load: Counter[str] = Counter()
-        #: By the future that the evaluator holds: the job, its worker, and Dask's future.
-        self._sent: dict[Future[Reply], tuple[Any, str, Future[Reply]]] = {}
-        client.run(run_task, (ModelHandle(self.serialized, True), np.empty(0)), on_error="ignore")
-
-    @property
-    def size(self) -> int | None:
-        if time.monotonic() >= self._recount_at:  # workers come and go during a round
-            self._threads, self._recount_at = self.pool.nthreads(), time.monotonic() + 1
-        return sum(self._threads.values())
-
-    @property
-    def slots(self) -> int:
-        return sys.maxsize
+class _Applied(Pool):
+    """A ``multiprocessing.Pool``, for an asynchronous run."""
 
     def submit(self, values: Array, with_model: bool) -> Future[Reply]:
-        task: Future[Reply] = Future()
-        self._send(task, (ModelHandle(self.serialized, with_model), values))
-        return task
-
-    def _send(self, task: Future[Reply], job: Any) -> None:
-        worker = min(self._threads, key=lambda w: self._load[w] / self._threads[w], default="")
-        where = {"workers": [worker], "allow_other_workers": True} if worker else {}
-        inner = self.pool.get_executor(pure=False, **where).submit(run_task, job)
-        self._sent[task] = job, worker, inner
-        self._load[worker] += 1
-        task.add_done_callback(lambda _: inner.cancel())
-        inner.add_done_callback(lambda _: self._pass_on(task, inner))
-
-    def _pass_on(self, task: Future[Reply], inner: Future[Reply]) -> None:
-        if self._sent.get(task, (None,) * 3)[2] is inner:
-            with suppress(InvalidStateError):
-                error = CancelledError() if inner.cancelled() else inner.exception()
-                task.set_exception(error) if error else task.set_result(inner.result())
+        future: Future[Reply] = Future()
+        future.set_running_or_notify_cancel()
+        job = ModelHandle(self.serialized, with_model), values
+        self.pool.apply_async(
+            run_task, (job,), callback=future.set_result, error_callback=future.set_exception
+        )
+        return future
 
     def tick(self) -> None:
-        _ = self.size
-        for task, (job, worker, inner) in list(self._sent.items()):
-            if task.done() or (worker and worker not in self._threads and not inner.done()):
-                del self._sent[task]
-                self._load[worker] -= 1
-                if not task.done():
-                    inner.cancel()
-                    self._send(task, job)
+        self.pool.imap(abs, ())  # a terminated pool would never answer, but refuses this
 
 
 class _Map(Pool):
@@ -148,15 +120,33 @@ class _Map(Pool):
         self._started.popleft().set_result(reply)
 
 
-def check_pool(pool: Any) -> None:
+def is_dask(pool: Any) -> bool:
+    return hasattr(pool, "get_executor") and hasattr(pool, "nthreads")
+
+
+def can_overlap(pool: Any) -> bool:
+    """Whether the user's ``pool`` takes calls one at a time, as an asynchronous run needs."""
+    return isinstance(pool, Real) or hasattr(pool, "submit") or hasattr(pool, "apply_async")
+
+
+def check_pool(pool: Any, asynchronous: bool) -> None:
     if not (hasattr(pool, "submit") or hasattr(pool, "map")):
         raise ArgumentTypeError(
             "pool must be a number of workers, an Executor, a Dask Client or an object with map; "
             f"got {pool!r}."
         )
+    if asynchronous and not can_overlap(pool):
+        raise ArgumentTypeError(
+            f"A {type(pool).__name__} has only map, which waits for a whole batch. For "
+            "asynchronous=True, give a number of workers, a Dask Client, or an Executor such as "
+            "mpi4py's MPIPoolExecutor."
+        )
 
 
-def borrow(pool: Any, model: Model) -> Pool:
-    if hasattr(pool, "get_executor") and hasattr(pool, "nthreads"):
-        return _Dask(pool, model)
-    return Pool(pool, model) if hasattr(pool, "submit") else _Map(pool, model)
+def borrow(pool: Any, model: Model, asynchronous: bool) -> Pool:
+    if isinstance(pool, Pool):  # the benchmarks' own, with a simulated clock
+        pool.serialized = SerializedModel(model)
+        return pool
+    if hasattr(pool, "submit"):
+        return Pool(pool, model)
+    return _Applied(pool, model) if asynchronous else _Map(pool, model)

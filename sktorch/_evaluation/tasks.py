@@ -13,6 +13,7 @@ from sktorch._core.outcome import Failure
 from sktorch._errors import ArgumentTypeError
 from sktorch._evaluation.calls import UNLOADABLE, Reply, call_model
 from sktorch._problem.model import Model
+from sktorch._programs.shipping import Shipped
 from sktorch._types import Array
 
 _SMALL = 100_000  # bytes; a model this small goes with every task
@@ -44,6 +45,10 @@ class ModelHandle:
     serialized: SerializedModel
     full: bool
 
+    @property
+    def key(self) -> str:
+        return self.serialized.key
+
     def open(self) -> Model | None:
         return self.serialized.model
 
@@ -69,11 +74,21 @@ class RemoteHandle:
             return _opened.get(self.key)
 
 
-def run_task(task: tuple[ModelHandle | RemoteHandle, Array]) -> Reply:
-    """A reply without answers asks for the model."""
-    handle, values = task
+def opened(handle: ModelHandle | RemoteHandle) -> Model | Reply:
+    """The model, or the reply of a worker that cannot run it. One without answers asks for it."""
     try:
         model = handle.open()
     except Exception:
         return Reply([Failure(UNLOADABLE, traceback.format_exc())], 0.0)
-    return Reply([], 0.0) if model is None or not len(values) else call_model(model, values)
+    if model is None or (isinstance(model.forward, Shipped) and not model.forward.parcel.is_here()):
+        return Reply([], 0.0)
+    return model
+
+
+def run_task(task: tuple[ModelHandle | RemoteHandle, Array]) -> Reply:
+    """Call the model at each of the values (k, d). With none, only load it."""
+    handle, values = task
+    model = opened(handle)
+    if isinstance(model, Reply):
+        return model
+    return call_model(model, values) if len(values) else Reply([], 0.0)

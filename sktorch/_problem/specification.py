@@ -31,6 +31,7 @@ class Specification:
     _named: bool
     _reject: bool
     _timeout: float | None
+    _retries: int = 0
     _derived: dict[str, list[int]]
     _layout: DataLayout
     _data: Array | None

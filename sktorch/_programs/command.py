@@ -4,6 +4,7 @@ import copy
 import math
 import os
 import shutil
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -86,6 +87,8 @@ class CommandModel(Program):
             raise ArgumentTypeError(f"reader must be callable, got {reader!r}.")
         self._env = {name: str(value) for name, value in (env or {}).items()}
         self._command = _resolve(command, self._env.get("PATH"))
+        program = self._command[0]
+        self._is_installed = program in (sys.executable, shutil.which(os.path.basename(program)))
         self._inputs, self._reader = _inputs(input, template), reader
         self._named = isinstance(output, Mapping)
         self._outputs = {key: _inside("output", file) for key, file in _keyed(output).items()}
@@ -141,6 +144,26 @@ class CommandModel(Program):
         except MachineryError as error:
             raise ArgumentError(str(error)) from None
         return bound
+
+    def _own_files(self) -> list[Path]:
+        named = [Path(word) for word in self._command[self._is_installed : 2]]
+        scripts = [path for path in named if path.is_absolute() and os.path.isfile(path)]
+        return [*scripts, *super()._own_files()]
+
+    def _moved(self, place: Callable[[Path], Path]) -> Self:
+        moved = super()._moved(place)
+        moved._command = [
+            word if place(Path(word)) == Path(word) else str(place(Path(word)))
+            for word in self._command
+        ]
+        if self._is_installed and not os.path.exists(program := self._command[0]):
+            found = shutil.which(os.path.basename(program), path=self._env.get("PATH"))
+            moved._command[0] = found or program
+        return moved
+
+    def _uses_seed(self) -> bool:
+        texts = [*self._command[1:], *map(str, self._inputs.values())]
+        return any(mentions(text, "seed") for text in texts)
 
     def _with_seed(self, seed: int) -> Self:
         seeded = copy.copy(self)

@@ -4,14 +4,15 @@ The user's own files are only read. A failed call's folder is kept, and its erro
 """
 
 import atexit
+import copy
 import os
 import shutil
 import stat
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol, Self
 
@@ -20,6 +21,7 @@ from sktorch._own_files import own_names
 from sktorch._programs import processes
 
 _STDERR_SHOWN = 2000  # bytes
+_UNWANTED = (".git", ".venv")
 _FULL = 65536  # bytes free, below which a failed call is put down to the disk
 
 
@@ -32,6 +34,12 @@ class Folders(Protocol):
 
     def clear(self) -> None:
         """Remove the folders that outlast their calls."""
+
+    def originals(self) -> list[Path]:
+        """The files and folders that are copied."""
+
+    def moved(self, place: Callable[[Path], Path]) -> Self:
+        """The same, with each of those in another ``place``."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,12 @@ class FolderPerCall:
     def clear(self) -> None:
         """Each call has removed its own."""
 
+    def originals(self) -> list[Path]:
+        return [source for _, source in self.files]
+
+    def moved(self, place: Callable[[Path], Path]) -> Self:
+        return replace(self, files=[(own, place(source)) for own, source in self.files])
+
 
 class CopyPerWorker:
     """For a folder that is too large to copy at each call."""
@@ -80,6 +94,14 @@ class CopyPerWorker:
     def clear(self) -> None:
         if self._scratch:
             shutil.rmtree(Path(tempfile.gettempdir(), self._scratch), ignore_errors=True)
+
+    def originals(self) -> list[Path]:
+        return [self.original.absolute()]
+
+    def moved(self, place: Callable[[Path], Path]) -> Self:
+        folders = copy.copy(self)
+        folders.original = place(self.original.absolute())
+        return folders
 
     @contextmanager
     def for_a_call(self) -> Iterator[Path]:
@@ -102,7 +124,7 @@ class CopyPerWorker:
         try:
             own.parent.mkdir(0o700, exist_ok=True)
             unfinished = Path(tempfile.mkdtemp(dir=own.parent))
-            _copy(self.original, unfinished, (".git", ".venv"))
+            _copy(self.original, unfinished, _UNWANTED)
             for path in (unfinished, *unfinished.rglob("*")):  # a source may be read-only
                 path.chmod(path.stat().st_mode | stat.S_IWUSR)
             unfinished.rename(own)
@@ -125,6 +147,16 @@ def _copy(source: Path, target: Path, unwanted: tuple[str, ...]) -> None:
             shutil.copy(source, target)
     except OSError as error:
         raise MachineryError(f"{source} could not be copied: {error}"[:1000]) from error
+
+
+def model_files(source: Path) -> Iterator[Path]:
+    """A file; or a folder, and all within it that is the model's."""
+    yield source
+    if source.is_dir():
+        names = sorted(os.listdir(source))
+        left_out = {*_UNWANTED, *_not_the_models(str(source), names)}
+        for name in (name for name in names if name not in left_out):
+            yield from model_files(source / name)
 
 
 def _not_the_models(folder: str, names: list[str]) -> list[str]:

@@ -6,7 +6,7 @@
 import copy
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -57,6 +57,20 @@ class Program(ABC):
         bound = self._for_parameters(model)
         bound._timeout = min(self._timeout, timeout or np.inf)
         return bound
+
+    def _own_files(self) -> list[Path]:
+        """The files and folders that a worker needs, apart from installed programs."""
+        return self._folders.originals()
+
+    def _moved(self, place: Callable[[Path], Path]) -> Self:
+        """A copy for another machine, which has each of those in this ``place``."""
+        moved = copy.copy(self)
+        moved._folders = self._folders.moved(place)
+        return moved
+
+    def _uses_seed(self) -> bool:
+        """Whether the program has a place for one."""
+        return False
 
     def _with_seed(self, seed: int) -> Self:
         """A copy for one call with this seed, if the program has a place for it."""

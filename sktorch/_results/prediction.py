@@ -20,7 +20,7 @@ from sktorch._errors import (
     ModelOutputError,
     SktorchWarning,
 )
-from sktorch._evaluation.choice import Evaluation
+from sktorch._evaluation.choice import Evaluation, gave_nothing
 from sktorch._interrupts import as_interrupt
 from sktorch._problem.data import DataLayout, DataSet
 from sktorch._problem.labels import Matching
@@ -52,6 +52,25 @@ class Scenario:
 
 
 @dataclass(frozen=True)
+class Calling:
+    """Where and how the calls are made. The fields are as for ``Sampler`` and ``Likelihood``."""
+
+    pool: Any
+    asynchronous: bool
+    retries: int
+    stochastic: bool | str
+
+    def evaluation(self, model: Model) -> Evaluation:
+        """In which an error only costs its own row."""
+        policy = Specification()
+        policy._reject = True
+        policy._timeout = None
+        policy._retries = self.retries
+        policy._stochastic = self.stochastic
+        return Evaluation(model, policy, self.pool, self.asynchronous)
+
+
+@dataclass(frozen=True)
 class _Unpaired:
     """A model with derived quantities gives its output first."""
 
@@ -64,18 +83,21 @@ class _Unpaired:
 
 
 def predict(
-    scenario: Scenario, model: Model, values: Array, pool: Any, path: Path | None, progress: bool
+    scenario: Scenario,
+    model: Model,
+    values: Array,
+    calling: Calling,
+    path: Path | None,
+    progress: bool,
 ) -> tuple[list[Plain], Array]:
     """Call it at ``values`` (n, d). ``model`` has the parameters, but no form of output yet.
 
     Returns that form, and the outputs (n, width), with a row of NaN for a failed call.
     """
-    policy = Specification()
-    policy._reject, policy._timeout = True, None
     is_program = isinstance(scenario.forward, Program)
     model = replace(model, vectorize=model.vectorize and not is_program)
     plain = replace(model, forward=_Unpaired(scenario.forward))
-    Evaluation(plain, policy, pool)  # to refuse a bad pool before any call
+    calling.evaluation(plain)  # to refuse a bad pool before any call
     with ExitStack() as stack:
         here, file = plain, None
         if isinstance(scenario.forward, Program):
@@ -91,7 +113,7 @@ def predict(
         shaped, outcome = _continued(file, first_call) if file else first_call.among_all()
         scenario.check([part.described() for part in shaped.data.sets])
         forward = scenario.forward if is_program else plain.forward
-        evaluation = Evaluation(replace(shaped, forward=forward), policy, pool)
+        evaluation = calling.evaluation(replace(shaped, forward=forward))
         notes = _fill(evaluation, values, outcome, file, progress)
     if len(failed := np.flatnonzero(_failed(outcome))):
         outcome.outputs[failed] = np.nan
@@ -130,7 +152,7 @@ def _fill(
 
 
 def _failed(outcome: Outcome) -> Array:
-    return np.asarray(~np.isfinite(outcome.outputs).any(axis=1))
+    return gave_nothing(outcome.outputs)
 
 
 @dataclass(frozen=True, eq=False)

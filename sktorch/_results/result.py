@@ -18,6 +18,7 @@ from sktorch._errors import (
     UnknownNameError,
     check_count,
 )
+from sktorch._evaluation.pools import can_overlap
 from sktorch._numerics.settings import own_arithmetic
 from sktorch._problem import layout
 from sktorch._problem.data import DataLayout, split
@@ -170,6 +171,7 @@ class Result:
         vectorize: bool | None = None,
         noise: bool = False,
         points: Any = None,
+        asynchronous: bool | None = None,
         progress: bool = True,
     ) -> Any:
         """Call another model, such as a new scenario, at ``n`` of the samples.
@@ -188,6 +190,7 @@ class Result:
                 named data sets, the outputs must have their names.
             points: Where the outputs lie, as for :class:`Discrepancy`, or a dict of those by name.
                 By default they are taken to span the range of the data's.
+            asynchronous: Let free workers repeat overdue calls. By default, as the run did.
             progress: Show a bar on a terminal.
         """
         if not callable(function):
@@ -198,7 +201,7 @@ class Result:
         measuring = self._measuring(n, points) if noise else None
         if measuring:
             scenario = replace(scenario, check=measuring.check)
-        sets, rows = self._predicted(scenario, n, pool, checkpoint, progress)
+        sets, rows = self._predicted(scenario, n, pool, checkpoint, progress, asynchronous)
         rows = measuring.measured(sets, rows) if measuring else rows
         parts = split(sets, rows)
         return parts.get(None, parts)
@@ -213,7 +216,13 @@ class Result:
         return measurements.NewMeasurements(self._record, self._chosen(n), points, self._drawing)
 
     def _predicted(
-        self, scenario: prediction.Scenario, n: int, pool: Any, checkpoint: Any, progress: bool
+        self,
+        scenario: prediction.Scenario,
+        n: int,
+        pool: Any,
+        checkpoint: Any,
+        progress: bool,
+        asynchronous: bool | None = None,
     ) -> tuple[list[Plain], Array]:
         """The form of the scenario's outputs, and their rows (n, width)."""
         self._require_samples()
@@ -235,7 +244,11 @@ class Result:
         seeds = seeds_of(own.captions.seed or 0, -1, len(rows))
         values = model.with_seeds(self.samples[rows], seeds)
         path = None if checkpoint is None else Path(checkpoint)
-        return prediction.predict(scenario, model, values, pool, path, progress)
+        tally = self._record.tally
+        if asynchronous is None:
+            asynchronous = tally.asynchronous and can_overlap(pool)
+        calling = prediction.Calling(pool, asynchronous, tally.retries, own.stochastic)
+        return prediction.predict(scenario, model, values, calling, path, progress)
 
     @own_arithmetic
     def summary(self, *, max_rows: int | None = 20) -> str:

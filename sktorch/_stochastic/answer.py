@@ -46,7 +46,8 @@ def propose(setup: Setup, state: State[Simulating], rng: Rng) -> State[Simulatin
     state = state.entering(replace(state.phase, answer=None))
     latest = state.phase.progress[-1]
     has_room = latest.n_calls < stage.MOST_CALLS
-    if has_room and stage.is_improving(state.phase.progress, state.tolerance):
+    # Runs that end early come back first, so no answer is made while any is out.
+    if state.late or stage.learns_on(state.phase.progress, state.tolerance):
         return stage.with_batch(setup, state)
     found = answer_of(setup, state, rng)
     # The round's bound may be within the tolerance by chance, where the answer's is not.

@@ -120,20 +120,23 @@ def following(setup: Setup, state: State[Simulating], rng: Rng) -> State[Simulat
     n = _batch_size(setup, len(points))
     # The chosen points come first in the population, which is then shuffled.
     draws = rng.permutation(fit.population)
-    relevance = fit.relevance(np.vstack([points, draws[:n]]))
+    late = [state.late.batch.points] if state.late else []
+    relevance = fit.relevance(np.vstack([points, *late, draws[:n]]))
     return state.entering(Simulating(phase.runs, relevance, draws, [*phase.progress, progress]))
 
 
 def _batch_size(setup: Setup, n_calls: int) -> int:
     """Growing with the calls so far, since each round's fit costs more and changes less."""
     wanted = max(setup.first_batch_size * 2 // 3, 16 * int(_GROWTH * n_calls / 16))
-    return setup.batch_size if setup.fixed_batches else min(wanted, _POPULATION)
+    wanted = setup.with_spares(min(wanted, _POPULATION), _POPULATION)
+    return setup.batch_size if setup.fixed_batches else wanted
 
 
 def with_batch(setup: Setup, state: State[Simulating]) -> State[Simulating]:
     """With the points that ``following`` has given their relevance as the pending batch."""
     phase = state.phase
     n = len(phase.relevance) - sum(len(one.points) for one in phase.runs)
+    n -= len(state.late.roles) if state.late else 0
     return setup.proposing(state, phase.population[:n])
 
 
@@ -141,6 +144,11 @@ def absorb(setup: Setup, state: State[Simulating], calls: Ensemble, rng: Rng) ->
     """With one more round of calls."""
     phase = replace(state.phase, runs=[*state.phase.runs, runs_of(setup, calls, rng)])
     return state.entering(phase).opening("learn", _WIDER**-2)
+
+
+def learns_on(progress: list[Progress], tolerance: float) -> bool:
+    """Whether the latest fit called for more, and there is room to learn from more."""
+    return progress[-1].n_calls < MOST_CALLS and is_improving(progress, tolerance)
 
 
 def is_improving(progress: list[Progress], tolerance: float) -> bool:

@@ -72,6 +72,8 @@ class Checkpoint:
         self._saved: _OnDisk | None = None
         self._signature: Plain = {}
         self._due = 0.0
+        self.workers = 0, 0  #: busy, and in all, for whoever reads the file while the run goes on
+        self._saved_workers = self.workers
         if not database.has_locks(self.path.parent):
             warnings.warn(
                 f"The file system of {self.path} has no POSIX locks, so it is used without them. "
@@ -136,16 +138,19 @@ class Checkpoint:
         start, now = time.monotonic(), _OnDisk.of(state, outcome)
         before = self._saved if self._saved and self._saved.state is state else None
         rows = np.flatnonzero(now.finished & ~before.finished if before else now.finished)
-        if before and not len(rows):
+        if before and not len(rows) and self.workers == self._saved_workers:
             return
         self._saved = None  # if this write is interrupted, the next one starts afresh
         with self._writing() as transaction:
             if before is None:
                 transaction.drop("outputs")
                 transaction.put("state", state, self._encoder)
+            if self.workers != self._saved_workers:
+                transaction.put("workers", list(self.workers))
             if outcome is not None and len(rows):
                 transaction.put(f"outputs {now.count:09d}", outcome.saved(rows))
         self._saved, self._due = now, start + _INTERVAL
+        self._saved_workers = self.workers
 
 
 def set_aside(path: Path) -> Path:

@@ -13,7 +13,7 @@ from sktorch._core.calls import Calls, Round
 from sktorch._core.description import Description, Field
 from sktorch._core.ensemble import Ensemble
 from sktorch._core.record import Record
-from sktorch._core.state import Batch, State, Tally, Waiting
+from sktorch._core.state import Batch, Late, State, Tally, Waiting
 from sktorch._diagnostics.chain import Bridge, Chain
 from sktorch._emulation import phases as e
 from sktorch._emulation.calls import Evaluations, Requests
@@ -65,8 +65,13 @@ RECORDS = {
     "Noise": Stored(Noise, "std factor"),
     "Frame": Stored(Frame, "centre scale turn=rotation"),
     "Ensemble": Stored(Ensemble, "points values log_prior log_likelihood outputs noise"),
-    "Batch": Stored(Batch, "points values log_prior log_ratio"),
-    "Tally": Stored(Tally, "calls rounds failures example seconds drawn ascents repeats aside"),
+    "Batch": Stored(Batch, "points values log_prior log_ratio seeds"),
+    "Late": Stored(Late, "batch roles draws"),
+    "Tally": Stored(
+        Tally,
+        "calls rounds failures example seconds drawn ascents repeats aside next_trial "
+        "retries asynchronous",
+    ),
     "Description": Stored(
         Description,
         "parameters derived data noise bounds periodic prior_quantiles replicates sets owners "
@@ -105,7 +110,7 @@ RECORDS = {
         State,
         "entropy frame phase n_effective tolerance absorbed turns pending halted unresolved "
         "revisited spread best best_density best_log_likelihood history notes tally log_prior log "
-        "approximation=answer waiting widening",
+        "approximation=answer waiting widening late",
     ),
     "Bridge": Stored(Bridge, "steps at_posterior at_proposals offset offset_error"),
     "Chain": Stored(
@@ -168,7 +173,7 @@ RECORDS = {
     "Validation": Stored(
         Validation,
         "fit_id log_weights tail_error failure_bound is_truncated rmse calibration is_linear "
-        "n_calls misfit",
+        "n_calls misfit is_outdated",
     ),
     "Lift": Stored(Lift, "directions root tilt"),
     "Dynamics": Stored(

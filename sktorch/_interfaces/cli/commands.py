@@ -17,7 +17,7 @@ from sktorch._interfaces import outputs
 from sktorch._interfaces.cli import checking, example, exports, forecast_rows, scenarios
 from sktorch._interfaces.cli.project import PROJECTS, Project, read_project
 from sktorch._problem.problem import Problem
-from sktorch._progress import activity, duration
+from sktorch._progress import activity, busy, duration
 from sktorch._results.report import page
 from sktorch._settings import LIMITS
 from sktorch._storage import database
@@ -42,6 +42,11 @@ _timeout = click.option(
     "--timeout",
     type=click.FloatRange(0, min_open=True),
     help="Seconds after which a call of the model is ended.",
+)
+_asynchronous = click.option(
+    "--asynchronous/--no-asynchronous",
+    default=None,
+    help="Keep the workers busy, and do not wait for the slowest call.",
 )
 _WAYS_ON = (
     "Undo the change, or start afresh with: sktorch run --fresh. If the model's outputs are as "
@@ -110,6 +115,8 @@ def check(file: Path, **flags: Any) -> None:
 @click.argument("file", type=_FILE)
 @click.option("--workers", type=click.IntRange(1), help="Local processes that call the model.")
 @click.option("--scheduler", help="The address of a Dask scheduler, in place of --workers.")
+@_asynchronous
+@click.option("--retries", type=click.IntRange(0), help="How often to repeat a failed call.")
 @click.option("--checkpoint", type=_FILE, help="By default, FILE with the ending .db.")
 @click.option("--emulator/--no-emulator", default=None, help="It is on by default.")
 @_options(LIMITS)
@@ -156,6 +163,7 @@ def run(file: Path, fresh: bool, reuse: bool, **flags: Any) -> None:
     usable = sampler._run.finished or result.verdict == "approximate"
     again = f"run {file}" + " --unknown-noise" * flags["unknown_noise"]
     again += " --discrepancy" * flags["discrepancy"]
+    again += " --asynchronous" * bool(flags["asynchronous"])
     steps = [f"report {project.checkpoint}"] * usable + [again] * (not sampler._run.finished)
     click.echo(f"{result.summary()}\n\nNext: sktorch {', or to go on: sktorch '.join(steps)}")
     sys.exit(ENDED[result.verdict] if sampler._run.finished or result.converged else STOPPED)
@@ -178,10 +186,12 @@ def _project(file: Path, flags: dict[str, Any]) -> Project:
     if flags.get("emulator") is False:
         project.limits.pop("tolerance", None)
     for name, value in flags.items():
-        if name in ("emulator", "seed"):
+        if name in ("emulator", "seed", "asynchronous"):
             project.options[name] = value
         elif name in ("workers", "scheduler", "checkpoint"):
             setattr(project, name, value)
+        elif name == "retries":
+            project.likelihood._retries = value
         elif name == "timeout":
             project.likelihood._timeout = value
         else:
@@ -194,6 +204,7 @@ def _project(file: Path, flags: dict[str, Any]) -> Project:
 @click.argument("scenario", required=False)
 @click.option("-n", type=click.IntRange(1), default=200, help="Calls; 200 by default.")
 @click.option("--workers", type=click.IntRange(1), help="Local processes that call the model.")
+@_asynchronous
 @click.option("--checkpoint", type=_FILE, help="The run, if it is not the project's own.")
 @click.option("--output", "-o", type=_FILE, help="By default, RUN-SCENARIO.csv.")
 @click.option("--fresh", is_flag=True, help="Make every call again.")
@@ -225,7 +236,8 @@ def predict(file: Path, scenario: str | None, n: int, fresh: bool, **flags: Any)
     warnings.simplefilter("ignore", sktorch.ConvergenceWarning)  # it has been given
     try:
         with _pool(project) as pool:
-            sets, rows = result._predicted(chosen, n, pool, calls, progress=True)
+            asynchronous = project.options.get("asynchronous")
+            sets, rows = result._predicted(chosen, n, pool, calls, True, asynchronous)
     except ChangedProblemError as error:
         raise ArgumentError(f"{error.change} Give --fresh to replace them.") from None
     curves = scenarios.captioned(project, sets, getattr(chosen.forward, "series", []), rows)
@@ -251,7 +263,8 @@ def status(run: Path) -> None:
             False: "Not running; to continue, run it again",
             None: "It may be running: this machine cannot see the lock of the one that ran it",
         }[is_in_use(run)]
-        going = f"{life}. It was {activity(state)} when it last saved,"
+        doing = activity(state) + busy(documents.get("workers", (0, 0)))
+        going = f"{life}. It was {doing} when it last saved,"
         click.echo(f"{'Finished' if finished(state) else going} {age} ago.\n")
     click.echo(summary)
 

@@ -29,8 +29,8 @@ _PROGRAM = {
 }
 KEYS = ("command", "function", "template", "files", "workdir", "timeout", "on_error", *_PROGRAM)
 _RUNNING = ("workdir", "timeout", "on_error", "max_output_bytes")  # these change no output
-#: Of ``[model]`` alone: its scenarios get seeds if it does.
-STOCHASTIC = "stochastic"
+#: Keys of ``[model]`` alone. Its scenarios get seeds and retries if it does.
+OF_THE_MODEL = ("stochastic", "retries")
 #: The scenario that is the model itself.
 OWN_MODEL = "model"
 
@@ -40,7 +40,7 @@ def read_scenarios(
 ) -> dict[str, Callable[[], Scenario]]:
     """By name, what reads each scenario: the model with some keys replaced, or another kind."""
     found: dict[str, Callable[[], Scenario]] = {}
-    inherited = {key: value for key, value in model.entries.items() if key != STOCHASTIC}
+    inherited = {key: value for key, value in model.entries.items() if key not in OF_THE_MODEL}
     for name, own in scenario_tables(section, KEYS).items():
         other = "function" if "command" in model.entries else "command"
         entries = own.entries if other in own.entries else inherited | own.entries
@@ -81,9 +81,17 @@ def settings_of(table: Section) -> dict[str, str]:
 
 def read_stochastic(section: Section) -> bool | str:
     """As ``Likelihood`` takes it."""
-    found: bool | str = section.get(STOCHASTIC, bool, str, default=False)
+    found: bool | str = section.get("stochastic", bool, str, default=False)
     if found not in (True, False, "mean"):
-        raise section.error(STOCHASTIC, f'expected true, false or "mean", got {found!r}.')
+        raise section.error("stochastic", f'expected true, false or "mean", got {found!r}.')
+    return found
+
+
+def read_retries(section: Section) -> int:
+    """As ``Likelihood`` takes them."""
+    found: int = section.get("retries", int, default=0)
+    if found < 0:
+        raise section.error("retries", f"expected 0 or more, got {found}.")
     return found
 
 
@@ -101,7 +109,7 @@ def read_model(
     if ("command" in section.entries) == ("function" in section.entries):
         raise section.error("command", "expected either it or function.")
     if "function" in section.entries:
-        section.allow(["function", "timeout", "on_error", STOCHASTIC])
+        section.allow(["function", "timeout", "on_error", *OF_THE_MODEL])
         return _function(section, folder)
     command = [str(word) for word in section.get("command", list, required=True)]
     if command[:1] == ["python"]:  # the one that is running, which is sure to exist

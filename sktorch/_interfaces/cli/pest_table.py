@@ -24,7 +24,17 @@ from sktorch._interfaces.pest.scenario import PestScenario
 from sktorch._results.prediction import Scenario
 from sktorch._types import Array
 
-KEYS = ("file", "prior", "unknown_noise", "discrepancy", "command", "on_error", "timeout", "fields")
+KEYS = (
+    "file",
+    "prior",
+    "unknown_noise",
+    "discrepancy",
+    "command",
+    "on_error",
+    "timeout",
+    "retries",
+    "fields",
+)
 _SCENARIO_KEYS = ("file", "command", "function", "timeout", "on_error")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 
@@ -46,6 +56,7 @@ def read_pest(
         table.choice("on_error", ("raise", "reject"), "reject"),
         table.positive("timeout"),
     )
+    likelihood._retries = models.read_retries(table)
     readers = {
         name: partial(_scenario, own, table, control, folder) for name, own in tables.items()
     }

@@ -24,6 +24,7 @@ PROJECTS = (".toml", ".yaml", ".yml", ".pst")
 _MAX_BYTES, _TOLERANCE = 1_000_000, 0.25
 _SAMPLER = {
     "emulator": (bool,),
+    "asynchronous": (bool,),
     "seed": (int,),
     "n_particles": (int,),
     "search": (int,),
@@ -67,6 +68,7 @@ class Project:
                     sets,
                     on_error=on_error,
                     timeout=old._timeout,
+                    retries=old._retries,
                     stochastic=old._stochastic,
                 )
             new._sources, new._files, new._captions = old._sources, old._files, old._captions
@@ -123,7 +125,7 @@ def _project(root: Section, path: Path, unknown_noise: bool, discrepancy: bool) 
         likelihood._captions = replace(likelihood._captions, title=title)
         likelihood._files[path.name] = path
         return replace(_with_run(root, path, prior, likelihood), scenarios=scenarios)
-    model = root.section("model", [*models.KEYS, models.STOCHASTIC], True)
+    model = root.section("model", [*models.KEYS, *models.OF_THE_MODEL], True)
     stochastic = models.read_stochastic(model)
     parameters = root.section("parameters", None, True)
     prior = read_prior(parameters, folder)
@@ -133,9 +135,15 @@ def _project(root: Section, path: Path, unknown_noise: bool, discrepancy: bool) 
     forward = models.read_model(model, folder)
     on_error = model.choice("on_error", ("raise", "reject"), "raise")
     timeout = model.positive("timeout")
+    retries = models.read_retries(model)
     with root.naming("data"):
         likelihood = likelihood_of(
-            forward, sets, on_error=on_error, timeout=timeout, stochastic=stochastic
+            forward,
+            sets,
+            on_error=on_error,
+            timeout=timeout,
+            retries=retries,
+            stochastic=stochastic,
         )
     likelihood._captions = replace(captions_of(parameters), title=title)
     likelihood._files = {file.name: file for file in (path, *(one.path for one in sets))}
