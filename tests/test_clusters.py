@@ -69,7 +69,7 @@ def test_a_timeout_holds_on_dask(client):
 
 @pytest.fixture
 def far_away(tmp_path):
-    """A Dask client whose two workers see an empty folder in the place of ``tmp_path / "model"``."""
+    """A Dask client whose two workers see an empty folder in the place of the model's."""
     folder = tmp_path / "model"
     folder.mkdir()
     hiding = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', folder]
