@@ -52,13 +52,14 @@ def draw(
                 own = f"C{place}" if panel[1:] else None
                 _curve(axes, one, predictions, new, observed if measured else None, own)
         axes[0].set_ylabel(as_text(panel[0].title), wrap=True)
-        _label_axis(axes[-1], panel[0])
+        label_axis(axes[-1], panel[0])
         if len(panel) <= _MAX_NAMES and axes[0].get_legend_handles_labels()[0]:
             axes[0].legend(frameon=False, fontsize="small")
     return figure
 
 
-def _label_axis(axis: Any, series: Series) -> None:
+def label_axis(axis: Any, series: Series) -> None:
+    """For dates and names too."""
     axis.set_xlabel(as_text(series.axis))
     if series.x.dtype.kind == "M":
         dates = import_extra("matplotlib.dates", "plot")

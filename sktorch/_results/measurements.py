@@ -53,6 +53,30 @@ def at_data(record: Record, drawing: Drawing | None = None) -> Array:
     return found + white
 
 
+def before_noise(record: Record, drawing: Drawing | None) -> tuple[Array, Array]:
+    """What a new measurement is of, (n, size): the model and its discrepancy. And its noise.
+
+    That is a variance, (size,). Where a ``noise`` function cannot be asked, it is the one at the
+    nearest datum.
+    """
+    description = record.description
+    assert description.data is not None
+    rng = np.random.default_rng(0)
+    predictions = record.predictions
+    kept = np.concatenate([draw.noise for draw in record.draws])
+    if description.replicates:
+        is_observed = ~np.isnan(description.data).ravel()
+        kept = np.std(kept - predictions[:, is_observed], axis=0, keepdims=True)
+    levels = _levels(description, description.noise.std[None] if description.noise else kept)
+    variances = np.broadcast_to(np.mean(levels**2, axis=0), predictions.shape[1])
+    if drawing:
+        own = np.mean((_at_gaps(record, predictions, drawing, rng) - predictions) ** 2, axis=0)
+        variances = np.where(np.isfinite(own), own, variances)
+    if description.processes:
+        predictions += _given_data(record, predictions, kept, rng)
+    return predictions, variances
+
+
 def _at_gaps(record: Record, predictions: Array, drawing: Drawing | None, rng: Rng) -> Array:
     """Draws (n, size) by the user's own noise. NaN where there is none to ask."""
     assert record.description.data is not None

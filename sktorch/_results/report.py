@@ -13,11 +13,13 @@ import numpy as np
 from sktorch._core.description import folded
 from sktorch._core.record import Record
 from sktorch._diagnostics import adequacy
+from sktorch._errors import ArgumentError
 from sktorch._problem import layout
-from sktorch._results import figures, fits, maps, plots, residuals, summary
+from sktorch._results import figures, fits, maps, plots, residuals, summary, worth_plots
 from sktorch._results.curves import Curves
 from sktorch._results.measurements import Drawing
 from sktorch._results.phi import phi_table
+from sktorch._results.worth import Analysis
 from sktorch._types import Array
 from sktorch._version import __version__
 
@@ -25,6 +27,8 @@ _ROWS = 60  # of a table; more are behind a click
 _FORECASTS = 12  # rows for each panel
 _PANELS, _FIELDS = 40, 6
 _CORNER = 8  # parameters
+_TARGETS = 12
+_CANDIDATES = 5  # for each
 _QUANTILES = ["median", "2.5%", "97.5%", "mean", "std"]
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430 }
@@ -189,6 +193,34 @@ def _forecasts(curves: Curves, wanted: Array, first: Sequence[int] = ()) -> str:
     return f"{_table(header, rows)}<small>{legend}</small>"
 
 
+def _what_matters(analysis: Analysis, name: str) -> str:
+    """For one forecast: the parameters that it rests on, and the best measurements to add."""
+    try:
+        target = analysis.target(name)
+    except ArgumentError as error:
+        return _paragraphs([name], "h3") + _paragraphs([str(error)])
+    shares = analysis.sensitivity(target, groups=True)
+    found = _paragraphs([name], "h3") + _image(worth_plots.sensitivity(shares, name), "Sensitivity")
+    if not analysis.has_candidates:
+        return found
+    best = analysis.data_worth(target).largest(_CANDIDATES + 1)
+    rows = [
+        [own, f"{value:.0%}", "within chance error" * bool(is_chance)]
+        for own, value, is_chance in zip(best.names, best.values, best.is_chance, strict=True)
+        if own != name
+    ]
+    return found + _table(["", "variance removed by measuring it", " "], rows[:_CANDIDATES])
+
+
+def _targets(analysis: Analysis, names: Sequence[str]) -> str:
+    legend = "Each figure is for that one parameter or measurement alone, so they need not sum to "
+    legend += "100%." + f" The first {_TARGETS} of {len(names)} forecasts." * (
+        len(names) > _TARGETS
+    )
+    parts = (_what_matters(analysis, name) for name in names[:_TARGETS])
+    return f"<small>{legend}</small>{''.join(parts)}"
+
+
 def _checks(record: Record) -> str:
     """The tests of the residuals; and if any has failed, what they look like."""
     judged = record.adequacy
@@ -264,7 +296,13 @@ def _posterior(record: Record) -> dict[str, str]:
     return sections
 
 
-def page(record: Record, scenarios: Mapping[str, Curves], drawing: Drawing | None = None) -> str:
+def page(
+    record: Record,
+    scenarios: Mapping[str, Curves],
+    drawing: Drawing | None = None,
+    targets: Sequence[str] = (),
+) -> str:
+    """``targets`` are forecasts to analyse, beside those that the problem names."""
     description, sections = record.description, {}
     if len(record.samples):
         sections["Estimates"] = _estimates(record)
@@ -282,6 +320,9 @@ def page(record: Record, scenarios: Mapping[str, Curves], drawing: Drawing | Non
                 if gaps.any()
                 else {}
             )
+        analysis = Analysis(record, drawing)
+        if named := list(dict.fromkeys([*targets, *analysis.forecasts])):
+            sections["What matters, and what to measure"] = _targets(analysis, named)
         for name, curves in scenarios.items():
             every = np.ones(curves.predictions.shape[1], bool)
             sections[f"Scenario: {name}"] = _panels(curves, None) + _forecasts(curves, every)

@@ -15,6 +15,7 @@ from sktorch._errors import (
     ArgumentError,
     ArgumentTypeError,
     ConvergenceWarning,
+    SktorchWarning,
     UnknownNameError,
     check_count,
 )
@@ -25,7 +26,18 @@ from sktorch._problem.data import DataLayout, split
 from sktorch._problem.model import Model
 from sktorch._problem.problem import Problem
 from sktorch._problem.seeds import seeds_of, takes_seed
-from sktorch._results import figures, inference_data, maps, measurements, plots, prediction, summary
+from sktorch._results import (
+    figures,
+    inference_data,
+    maps,
+    measurements,
+    plots,
+    prediction,
+    summary,
+    worth,
+    worth_plots,
+)
+from sktorch._results.curves import Curves
 from sktorch._results.report import page
 from sktorch._storage.results import load_record, save_record
 from sktorch._types import Array, Plain
@@ -251,6 +263,48 @@ class Result:
         return prediction.predict(scenario, model, values, calling, path, progress)
 
     @own_arithmetic
+    def sensitivity(self, target: Any) -> dict[str, float]:
+        """Each prior entry's share in the posterior variance of ``target``, from 0 to 1.
+
+        It is the share that knowing that entry exactly would remove. The shares sum to 1 only if
+        the entries act apart and are independent in the posterior. It warns if all of them are
+        within the error from chance correlations in the samples.
+
+        Args:
+            target: The name of a parameter, a derived quantity or a datum; or an array with a value
+                for each sample, such as ``result.predictions[:, -1]``.
+        """
+        analysis = self._analysis()
+        shares = analysis.sensitivity(analysis.target(target))
+        if note := worth.chance_note(shares, "share"):
+            warnings.warn(note, SktorchWarning, stacklevel=3)
+        return dict(zip(shares.names, shares.values.tolist(), strict=True))
+
+    @own_arithmetic
+    def data_worth(self, target: Any) -> Any:
+        """The share of the variance of ``target`` that measuring each missing datum would remove.
+
+        It is in the data's shape, or a dict of those, with NaN where a datum has been measured.
+        Each is for that one measurement alone, with its noise and any discrepancy, and averaged
+        over what it might show. ``target`` and the warning are as for :meth:`sensitivity`.
+        """
+        analysis = self._analysis()
+        shares = analysis.data_worth(analysis.target(target))
+        note = (
+            worth.chance_note(shares, "worth") if analysis.has_candidates else worth.NO_CANDIDATES
+        )
+        if note:
+            warnings.warn(note, SktorchWarning, stacklevel=3)
+        parts = split(self._record.description.data_sets, shares.values)
+        # A complex datum is two measurements.
+        parts = {name: np.minimum(own.real + own.imag, 1) for name, own in parts.items()}
+        return parts.get(None, parts)
+
+    def _analysis(self) -> worth.Analysis:
+        self._require_samples()
+        return worth.Analysis(self._record, self._drawing)
+
+    @own_arithmetic
     def summary(self, *, max_rows: int | None = 20) -> str:
         """The verdict, the cost, and a table of estimates. Long blocks are cut to ``max_rows``."""
         return summary.summarize(self._record, self.derived, max_rows)
@@ -300,6 +354,23 @@ class Result:
         if not fields or name not in (None, *fields):
             raise UnknownNameError(f"No field is named {name!r}; there are {list(fields)}.")
         return maps.draw(fields[name or next(iter(fields))], self.samples)
+
+    @own_arithmetic
+    def plot_sensitivity(self, target: Any) -> Any:
+        """A matplotlib figure of the largest shares of :meth:`sensitivity`."""
+        analysis = self._analysis()
+        shares = analysis.sensitivity(analysis.target(target), groups=True)
+        return worth_plots.sensitivity(shares, target if isinstance(target, str) else "the target")
+
+    @own_arithmetic
+    def plot_data_worth(self, target: Any) -> Any:
+        """A matplotlib figure of :meth:`data_worth`, against the data's own labels."""
+        analysis = self._analysis()
+        shares = analysis.data_worth(analysis.target(target))
+        if not analysis.has_candidates:
+            raise ArgumentError(worth.NO_CANDIDATES)
+        name = target if isinstance(target, str) else "the target"
+        return worth_plots.data_worth(shares, Curves.of(self._record), name)
 
     @own_arithmetic
     def plot_progress(self) -> Any:

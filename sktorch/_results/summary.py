@@ -15,13 +15,17 @@ from sktorch._diagnostics import adequacy
 from sktorch._diagnostics.predictive import has_known_noise, misfits
 from sktorch._problem import layout
 from sktorch._problem.data import datum_name, split
+from sktorch._results import combinations
 from sktorch._types import Array
 
 _NARROWED, _SHIFTED = 0.8, 0.5  # beyond what chance does to a few hundred samples
 _TOUCHING = 0.1  # a half-normal gives 0.05, and a normal two spreads from its bound 0.16
 _LISTED = 6
 HEADER = ["", "mean", "std", "2.5%", "97.5%", "ESS", "shift", "width"]
-LEGEND = "shift, width: of the posterior, on the scale on which the prior is a standard normal."
+LEGEND = (
+    "ESS: how many independent samples these are worth. shift, width: how far the data moved the\n"
+    "parameter, and the spread that they left it, in units of its prior's spread."
+)
 FIELDS = "A row of many values gives their average. Its shift is a root mean square."
 
 
@@ -69,13 +73,13 @@ def cost(record: Record) -> list[str]:
     elif record.widening > 1:
         evidence = "none, as the posterior has been widened; use robust=False to compare models"
     elif record.answer:
-        evidence = "no valid estimate, as the emulator's error is too large to weigh its draws"
+        evidence = "no valid estimate, as the emulator is not accurate enough for one"
     elif np.isfinite(record.ess).all():
-        evidence = "no valid estimate, as no fitted density overlaps the posterior well enough"
+        evidence = "no valid estimate, as the posterior's shape is too irregular for one"
     else:
-        evidence = "no valid estimate, as it needs checked draws from an exact kernel at beta = 1"
+        evidence = "no valid estimate, as the run has no checked samples of the posterior"
     return [
-        f"Model calls: {tally.calls:,} in {tally.rounds:,} rounds, "
+        f"Model calls: {tally.calls:,} in {tally.rounds:,} round{'s' * (tally.rounds != 1)}, "
         f"{sum(tally.failures.values()):,} failed",
         f"Time: {', '.join(times)}",
         f"Log evidence: {evidence}",
@@ -118,21 +122,17 @@ def _through_scatter(record: Record, answer: Answer) -> list[str]:
 def _emulator(record: Record) -> list[str]:
     if record.answer and not np.isfinite(record.bias_bound):
         return emulator_error(record)
-    rows = [row for row in record.history if "emulator_error" in row]
-    line = f"Emulator: error {rows[-1]['emulator_error']:.2g} in the log density" if rows else ""
     if not record.exact:
-        kind = "of the model's average" if record.description.stochastic else "linear"
-        line = line or f"Emulator: {kind}"
         return [
-            f"{line}; it biases no mean by more than {record.bias_bound:.2g} standard deviations",
+            f"Emulator: it biases no mean by more than {record.bias_bound:.2g} standard deviations",
             "These are the emulator's own samples, with its predictions and derived quantities",
         ]
     last = record.history[-1] if record.history else {}
     if last.get("stage") == "exact" and "acceptance" in last:
         calls = last["n_calls"] - record.history[-2]["n_calls"]
-        stage = f"Exact stage: {calls:,} of those calls, exact acceptance {last['acceptance']:.0%}"
-        return [line] * ("emulator_error" in last) + [stage]
-    return [f"{line} at beta = {rows[-1]['beta']:.3g}, with no exact stage"] if rows else []
+        return [f"Exact stage: {calls:,} of those calls, which leave no bias from the emulator"]
+    has_learned = any("emulator_error" in row for row in record.history)
+    return ["Emulator: not accurate enough, so these samples are not its own"] * has_learned
 
 
 def unlearned(record: Record) -> list[str]:
@@ -168,26 +168,46 @@ def findings(record: Record) -> list[str]:
     if record.beta < 1:
         return []
     (shift, width), names = against_prior(record), np.array(record.description.labels, object)
+    fixed = combinations.fixed(record, width)
     for one in record.description.fields:
         # Among thousands of cells, chance alone narrows a few.
         shift[one.columns[0]] = np.quantile(np.abs(shift[one.columns]), 0.9)
         width[one.columns[0]] = np.quantile(width[one.columns], 0.1)
         names[one.columns[0]], shift[one.columns[1:]], width[one.columns[1:]] = one.name, 0, np.nan
     informed = (width < _NARROWED) | (np.abs(shift) > _SHIFTED)
+    is_alone = np.isfinite(width) & ~np.isin(names, [name for one in fixed for name in one.names])
     lines = [
-        f"{title} by the data: {listed(names[chosen])}"
-        for title, chosen in (
-            ("Informed", informed),
-            ("Not informed", ~informed & np.isfinite(width)),
-        )
-        if chosen.any()
+        f"{title} by the data: {listed(names[chosen & is_alone])}"
+        for title, chosen in (("Informed", informed), ("Not informed", ~informed))
+        if np.any(chosen & is_alone)
     ]
+    lines += _combined(record, fixed)
     lines += [*_influence(record), *piled(record)]
     lines += [*widening(record), *allowed_for(record), *_misfits(record)]
     answer = record.answer
     if answer and not np.isfinite(answer.bias_bound) and lines and lines[-1].startswith("Misfit"):
         called = f"That and the forecasts rest on the model's calls at {answer.n_called} samples"
         lines.append(called if answer.n_called else "That is by the emulator, not by the model")
+    return lines
+
+
+def _combined(record: Record, fixed: list[combinations.Combination]) -> list[str]:
+    """The combinations that the data fix, and those that they leave free."""
+    lines = []
+    for one in fixed[:_LISTED]:
+        mean, spread = _estimates(one.values)[:2]
+        free = listed([str(other) for other in one.left_free()], 3)
+        lines.append(f"Fixed only in combination: {one} = {mean} +/- {spread}. Left free: {free}")
+    if len(fixed) > _LISTED:
+        lines.append(f"{len(fixed) - _LISTED} more combinations are fixed in that way")
+    # Where the emulator errs by more than the noise, the samples' outputs scatter with it.
+    is_measured = record.answer is None or not record.answer.rmse > 1
+    if record.description.fields and (count := combinations.n_fixed_directions(record)) is not None:
+        lines.append(
+            f"The data fix {'about' if is_measured else 'at most'} {count:,} independent "
+            f"combinations of the {len(record.ess):,} parameters. All others keep most of their "
+            "prior spread"
+        )
     return lines
 
 

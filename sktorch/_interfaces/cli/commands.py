@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,12 @@ _asynchronous = click.option(
     "--asynchronous/--no-asynchronous",
     default=None,
     help="Keep the workers busy, and do not wait for the slowest call.",
+)
+_targets = click.option(
+    "--target",
+    "targets",
+    multiple=True,
+    help="A forecast or parameter, for its sensitivity and data worth. It may be repeated.",
 )
 _WAYS_ON = (
     "Undo the change, or start afresh with: sktorch run --fresh. If the model's outputs are as "
@@ -291,10 +298,16 @@ def _run_of(file: Path) -> Path:
     type=_FILE,
     help="By default RUN-samples or RUN-FORMAT, with the format's ending.",
 )
-def export(run: Path, kind: str | None, output: Path | None) -> None:
-    """Write a run's samples, estimates, forecasts or calls, for other tools."""
+@_targets
+def export(run: Path, kind: str | None, output: Path | None, targets: tuple[str, ...]) -> None:
+    """Write a run's samples, estimates, forecasts, calls or data worth, for other tools."""
     ending, write = exports.FORMATS[kind or exports.format_of(output)]
-    run, what = _run_of(run), kind if kind in ("estimates", "forecasts", "calls") else "samples"
+    if kind in exports.TARGETED:
+        write = partial(write, targets=targets)
+    elif targets:
+        raise click.UsageError("--target is for --format sensitivity or data-worth.")
+    run = _run_of(run)
+    what = kind if kind in ("estimates", "forecasts", "calls", *exports.TARGETED) else "samples"
     output = output or run.with_name(run.stem if kind == "pest" else f"{run.stem}-{what}{ending}")
     click.echo(f"Wrote {write(_loaded(run, output), output)}")
 
@@ -302,12 +315,16 @@ def export(run: Path, kind: str | None, output: Path | None) -> None:
 @main.command()
 @click.argument("run", type=_FILE)
 @click.option("--output", "-o", type=_FILE, help="By default, RUN with the ending .html.")
-def report(run: Path, output: Path | None) -> None:
+@_targets
+def report(run: Path, output: Path | None, targets: tuple[str, ...]) -> None:
     """Write a run's verdict, estimates, forecasts and scenarios as one HTML page."""
     run = _run_of(run)
     result = _loaded(run, output := output or run.with_suffix(".html"))
+    for name in targets:  # a wrong name is an error here, and only a remark in the page
+        result._analysis().target(name)
     with outputs.writing(result, output) as draft:
-        draft.write_text(page(result._record, scenarios.finished(run, result)), encoding="utf-8")
+        text = page(result._record, scenarios.finished(run, result), targets=targets)
+        draft.write_text(text, encoding="utf-8")
     click.echo(f"Wrote {output}")
 
 

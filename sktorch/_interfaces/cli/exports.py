@@ -3,6 +3,7 @@
 import csv
 import re
 import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ import numpy as np
 from sktorch._errors import ArgumentError
 from sktorch._interfaces.outputs import check_replaceable, csv_file, inert, writing
 from sktorch._interfaces.pest.ensembles import to_pest
+from sktorch._numerics.settings import own_arithmetic
 from sktorch._problem import layout
+from sktorch._results import worth
 from sktorch._results.curves import Curves
 from sktorch._results.result import Result
 from sktorch._types import Array
@@ -125,6 +128,46 @@ def to_calls(result: Result, path: Path) -> Path:
     return path
 
 
+def to_sensitivity(result: Result, path: Path, targets: Sequence[str] = ()) -> Path:
+    """One row for each target and entry of the prior."""
+    return _write_shares(result, path, targets, "parameter", result._analysis().sensitivity)
+
+
+def to_data_worth(result: Result, path: Path, targets: Sequence[str] = ()) -> Path:
+    """One row for each target and missing datum."""
+    analysis = result._analysis()
+    if not analysis.has_candidates:
+        raise ArgumentError(worth.NO_CANDIDATES)
+    return _write_shares(result, path, targets, "datum", analysis.data_worth)
+
+
+@own_arithmetic
+def _write_shares(
+    result: Result,
+    path: Path,
+    targets: Sequence[str],
+    what: str,
+    shares_of: Callable[[Array], worth.Shares],
+) -> Path:
+    """For the ``targets``, or else the forecasts that the problem names."""
+    analysis = result._analysis()
+    if not (targets := targets or analysis.forecasts):
+        raise ArgumentError(
+            "The problem names no forecast. Give --target with a parameter, or a name from "
+            "--format forecasts."
+        )
+    found = {name: shares_of(analysis.target(name)) for name in targets}
+    with csv_file(result, path) as file:
+        writer = csv.writer(file)
+        writer.writerow(["target", what, "share", "chance error", "within chance error"])
+        for target, shares in found.items():
+            shares = shares.largest(len(shares.names))
+            columns = shares.values.tolist(), shares.limits.tolist(), shares.is_chance.tolist()
+            for name, *cells in zip(shares.names, *columns, strict=True):
+                writer.writerow([inert(target), inert(name), *cells])
+    return path
+
+
 def to_netcdf(result: Result, path: Path) -> Path:
     with writing(result, path) as draft:
         result.to_arviz().to_netcdf(str(draft))
@@ -180,7 +223,7 @@ def to_getdist(result: Result, path: Path) -> Path:
 
 
 #: By name: the usual ending, and the writer.
-FORMATS = {
+FORMATS: dict[str, tuple[str, Callable[..., Path]]] = {
     "csv": (".csv", to_csv),
     "netcdf": (".nc", to_netcdf),
     "getdist": (".txt", to_getdist),
@@ -188,7 +231,10 @@ FORMATS = {
     "forecasts": (".csv", to_forecasts),
     "calls": (".csv", to_calls),
     "pest": (".csv", to_pest),
+    "sensitivity": (".csv", to_sensitivity),
+    "data-worth": (".csv", to_data_worth),
 }
+TARGETED = ("sensitivity", "data-worth")
 _FOREIGN = re.compile(
     r"\.(xls[xmb]?|ods|tsv|tab|json|ya?ml|toml|xml|html?|pdf|parquet|feather|arrow|h5|hdf5?|zarr"
     r"|np[yz]|pkl|pickle|mat|rds|rdata|fits|sqlite|gz|bz2|xz|zip|nc4|cdf|dta|sav|png|docx?)"
