@@ -298,6 +298,7 @@ class Sampler:
                 if time.monotonic() > deadline:
                     return "max_time"
                 continue
+            _losses.count_repeated(run, evaluator)
             if n_begun is not None:
                 pacing.close(n_begun)
             with listening(on_heartbeat):

@@ -204,3 +204,11 @@ def test_wrong_output_stops_the_first_call_even_when_rejecting(output, message):
     with pytest.raises(ValueError, match=message):
         quietly(P.sampler(model, likelihood={"on_error": "reject"}))
     assert len(model.seen) == 1
+
+
+def test_a_short_output_suggests_rejecting_which_then_passes_over_it():
+    model = Counted(lambda x: P.forward(x)[: 4 if len(model.seen) % 5 == 0 else None])
+    with pytest.raises(sktorch.ModelError, match=r'(?s)shape.*stops early.*on_error="reject"'):
+        quietly(P.sampler(model))
+    result = quietly(P.sampler(model, likelihood={"on_error": "reject"}), max_calls=200)
+    assert result.n_failed > 10

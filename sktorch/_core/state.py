@@ -102,8 +102,8 @@ class State(Generic[Phase]):
     log: list[Round] = field(default_factory=list)
     answer: Answer | None = None  #: of a stopped run, until its next step
     waiting: Waiting | None = None
-    late: Late | None = None  #: until they join the next batch
     widening: Widening | None = None  #: of a robust discrepancy; the setup's problem follows it
+    late: Late | None = None  #: until they join the next batch
 
     @property
     def batch(self) -> Batch:

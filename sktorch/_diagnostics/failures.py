@@ -22,8 +22,8 @@ def counted(tally: Tally) -> list[str]:
         return []
     causes = ", ".join(f"{count} {cause}" for cause, count in tally.failures.items())
     return [
-        f"{sum(tally.failures.values())} of {tally.calls} model calls failed and were given zero "
-        f"likelihood: {causes}. The first: {tally.example}"
+        f"{sum(tally.failures.values())} of {tally.calls + tally.aside} model calls failed, and "
+        f"count as points that do not fit: {causes}. The first: {tally.example}"
     ]
 
 

@@ -39,6 +39,7 @@ _ERRORS = {
     LOST: WorkerLostError,
     FAULT: MachineryError,
 }
+_REJECTING = 'on_error="reject", in the Likelihood or a project file\'s [model]'
 _SUSPECT = (LOST, STARVED)  # the point's doing only if the machinery works for other points
 
 
@@ -66,7 +67,7 @@ class Evaluator:
         self.control: Array | None = None  #: a point (d,) at which the model is known to work
         self.notes: list[str] = []
         self.n_unused = 0  #: calls that filled no row: copies, and late ones that were given up
-        self.doubted: set[bytes] = set()  #: the values of failed calls that are being repeated
+        self.repeated: set[bytes] = set()  #: the values of failed calls that are being repeated
         self.has_recovered = False  #: whether one of those has worked
         self.seconds = 0.0  #: of all calls, summed over the workers
         self._seconds_per_call = np.inf
@@ -293,11 +294,11 @@ class _Job:
                 return rows, answer
             own = rows[:share]
             is_kept = np.ones(share, bool)
-            if evaluator.retries or evaluator.doubted:
+            if evaluator.retries or evaluator.repeated:
                 has_failed = evaluator.policy.has_failed(answer)
                 is_kept = ~has_failed | (self.outcome.calls[own] >= evaluator.retries)
                 worked = {values.tobytes() for values in self.values[own[~has_failed]]}
-                evaluator.has_recovered |= not worked.isdisjoint(evaluator.doubted)
+                evaluator.has_recovered |= not worked.isdisjoint(evaluator.repeated)
                 self._retry(own[~is_kept])
                 answer = answer[is_kept]
             self.outcome.record(own[is_kept], answer, reply.seconds / len(reply.answers))
@@ -324,7 +325,7 @@ class _Job:
             self.queue.extendleft([left] if len(left) else [])
         elif failure.cause == UNLOADABLE or (failure.cause == MISSHAPEN and not self._is_rare):
             self.outcome.calls[left if self.model.vectorize else left[:1]] += 1
-            raise self.error(left[0], failure)
+            raise self.error(left[0], failure, self._about_shape * (failure.cause == MISSHAPEN))
         elif len(left) > 1 and (self.model.vectorize or failure.cause == LOST):
             # Any of them may be to blame, so each is tried alone.
             self.outcome.calls[left if self.model.vectorize else left[:1]] += 1
@@ -337,6 +338,16 @@ class _Job:
     def _is_rare(self) -> bool:
         """A wrong shape is a mistake in the model, unless other calls have had the right one."""
         return self.reject and self.evaluator.control is not None
+
+    @property
+    def _about_shape(self) -> str:
+        """What to do about an output that does not match the data."""
+        if self.reject:
+            return (
+                'No call has matched yet, so on_error="reject" takes this for a mistake. If the '
+                "model only stopped early here, have it return NaN, or try another seed."
+            )
+        return f"If the model only stops early at some points, pass over them with {_REJECTING}."
 
     def _settle(self, row: Array, failure: Failure) -> None:
         uncertain = failure.cause in (*_SUSPECT, FAULT)
@@ -353,7 +364,7 @@ class _Job:
             self.outcome.record(row, failure)
         else:
             self.outcome.calls[row] += 1
-            advice = 'on_error="reject" would pass over such points.'
+            advice = f"To pass over such points, give {_REJECTING}."
             if self.evaluator.control is None:
                 advice = "No call has worked yet, so check the set-up."
             raise self.error(row[0], failure, "" if failure.cause == FAULT else advice)
@@ -361,7 +372,6 @@ class _Job:
     def error(self, row: int, failure: Failure, advice: str = "") -> ModelError:
         message = failure.describe(self.model.describe(self.values[row]))
         if failure.cause not in (MISSHAPEN, UNLOADABLE):
-            message += f"\nFinished calls are kept. {advice}".rstrip()
-        return _ERRORS.get(failure.cause, ModelError)(
-            message, self.model.own(self.values[row]).copy()
-        )
+            advice = f"Finished calls are kept. {advice}"
+        kind = _ERRORS.get(failure.cause, ModelError)
+        return kind(f"{message}\n{advice}".rstrip(), self.model.own(self.values[row]).copy())
