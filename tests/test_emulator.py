@@ -108,7 +108,7 @@ def test_hopeless_emulator_hands_over_to_the_kernel(trouble, monkeypatch):
             return learned | {"offset": learned["offset"] + (np.nan if trouble == "nan" else 5)}
 
     result = solve(P.prior, P.likelihood(), emulator=Hopeless(), preconditioner=AFFINE)
-    assert "posterior" in stages(result) and "ordinary kernel" in " ".join(result.warnings)
+    assert "posterior" in stages(result) and "sampler took over" in " ".join(result.warnings)
     assert_posterior(result, P)
     assert_evidence(result, P.log_evidence)
 

@@ -91,11 +91,15 @@ STORED = [(1, name, VERSION_1[name] | {"script": name}) for name in VERSION_1] +
 ]
 
 
+REWORDED = {
+    "The emulator's miss is counted as noise,": "The emulator's error is counted as noise",
+    "The run has reached beta = 1, but has no": "The run is near the posterior, but has n",
+}
+
+
 def assert_opens_whole(before, expected):
-    """One warning has been reworded since: it once promised intervals on the wide side."""
     found = facts(before)
-    if expected["warning"].startswith("The emulator's miss is counted"):
-        expected = expected | {"warning": "The emulator's error is counted as noise"}
+    expected = expected | {"warning": REWORDED.get(expected["warning"], expected["warning"])}
     assert found == pytest.approx({key: expected[key] for key in found})
 
 

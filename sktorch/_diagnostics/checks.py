@@ -73,13 +73,14 @@ def checked(
     failed_checks = []
     if moving.size:
         failed_checks.append(
-            f"The ensemble is still drifting, in {labels[moving[0]]}. "
-            "Run on with a larger n_effective, or take more steps per level."
+            f"The samples are still drifting, in {labels[moving[0]]}, so they may be off. "
+            "Run on with a larger n_effective."
         )
     if (stuck := np.mean(chain.last_moved < chain.kept_steps[0])) > _STUCK:
         failed_checks.append(
-            f"{stuck:.0%} of the particles are stuck. Use more particles, and check that the "
-            "model is deterministic and the noise level is not too small."
+            f"{stuck:.0%} of the particles are stuck, so the samples may be off. Raise "
+            "n_particles, and check that the model is deterministic and the noise level is not too "
+            "small."
         )
     # A normal prior has no end, so its share of the density does not count.
     depth = chain.draws[-1].log_prior + 0.5 * np.sum(points[-1][:, space.gaussian] ** 2, axis=1)
@@ -98,8 +99,8 @@ def checked(
         and ess.min() >= needed > _effective_size_of_modes(points, modes, weights)
     ):
         failed_checks.append(
-            "The particles seldom cross between separate modes, so the weights of those may be "
-            "wrong. Use more particles, or a prior that leaves only one mode."
+            "The particles seldom cross between separate modes, so the weights of those may "
+            "be wrong. Raise n_particles, or use a prior that leaves only one mode."
         )
     return replace(chain, ess=ess, failed_checks=failed_checks)
 
@@ -133,7 +134,7 @@ def goal(chain: Chain, n_effective: int) -> float:
 def failed(chain: Chain, n_effective: int, names: Sequence[str] = ()) -> list[str]:
     """Every reason not to call the chain converged."""
     if chain.ess is None:
-        return ["There are too few draws at the posterior to check them."]
+        return ["There are too few draws at the posterior to check them. Let the run go on."]
     found, needed = chain.ess.min(), goal(chain, n_effective)
     if found >= needed:
         return chain.failed_checks
@@ -142,8 +143,10 @@ def failed(chain: Chain, n_effective: int, names: Sequence[str] = ()) -> list[st
     if out_of_patience(chain, n_effective):
         shortfall += (
             f" After {chain.steps} steps the particles are hardly mixing: the posterior may have "
-            "separate modes or a narrow neck. Use more particles, or reparameterize the model."
+            "separate modes or a narrow neck. Raise n_particles, or reparameterize the model."
         )
+    else:
+        shortfall += " Until it is reached, the estimates are rougher than you asked for."
     return [shortfall, *chain.failed_checks]
 
 

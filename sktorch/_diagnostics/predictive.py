@@ -10,6 +10,7 @@ from sktorch._problem.noise.gaussian import Noise
 from sktorch._problem.problem import Problem
 from sktorch._types import Array
 
+TOO_WIDE = " The intervals are likely too wide."
 MISFIT_CHANCE = 1e-3
 _NOISE_REACH = 5.0  # standard deviations
 _BEYOND, _WILD = (
@@ -149,14 +150,19 @@ def _weight_notes(description: Description, draw: Ensemble, slack: float) -> lis
         chance = min(special.chdtrc(m, square / slack), special.chdtr(m, square * slack))
         if len(groups) * chance < MISFIT_CHANCE:
             found[square > m].append(f"{name} ({square:.3g} for {m:,} data)")
-    return [
-        f"The misfit contradicts the weights, taken as 1 / sd: chi-squared is far too "
-        f"{'large' if large else 'small'} in {', '.join(names[-_NAMED:])}. The intervals are "
-        f"likely too {'narrow' if large else 'wide'}. Run afresh with --unknown-noise, or "
-        "unknown_noise=True, to estimate each group's noise; or give a standard_deviation column."
+    clauses = [
+        f"far too {'large' if large else 'small'} in {', '.join(names[-_NAMED:])}"
         for large, names in found.items()
         if names
     ]
+    effect = " The intervals are likely too narrow." if found[True] else TOO_WIDE
+    if len(clauses) > 1:
+        effect = " So the first count for too much, and pull the estimates their way."
+    return [
+        f"The misfit contradicts the weights, taken as 1 / sd: chi-squared is "
+        f"{', and '.join(clauses)}.{effect} Run afresh with --unknown-noise, or "
+        "unknown_noise=True, to estimate each group's noise; or give a standard_deviation column."
+    ] * bool(clauses)
 
 
 def unmet_ranges(description: Description, draw: Ensemble) -> list[str]:

@@ -39,7 +39,8 @@ def absorb(
     with setup.training():
         learned = setup.preconditioner.fit(evaluated.points[None], rng)
     state = state.noting(
-        f"The emulator was too poor for this model, so the ordinary kernel took over at beta = "
-        f"{emulation.beta:.3g}. It needs many more calls.{advice(setup)}"
+        "The emulator was too poor for this model, so the default sampler took over. The answer is "
+        "as good, but needs many more calls: set max_calls if you cannot afford them."
+        + advice(setup)
     ).opening("anneal", emulation.beta, move="handover")
     return state.entering(HandedOver(particles, emulation.beta, learned, emulation.modes))

@@ -42,7 +42,10 @@ Event = (
 )
 
 _HANDOVER_STEP_SIZE = 0.5  # the emulator's draws are only near the target, so start with care
-_COVERED = "The search kept finding new modes, though all of them lie where the particles are."
+_COVERED = (
+    "The search kept finding new modes, though all of them lie among the samples. The likelihood "
+    "is probably rough, which does the answer no harm."
+)
 
 
 def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phase]:
@@ -94,7 +97,7 @@ def following(setup: Setup, state: State[Phase | Event], rng: Rng) -> State[Phas
             level = replace(level, starts=starts.first(setup, particles), modes=modes)
             then = t.Mutation(level, t.Proposals(learned))
         case e.Abandoned(reason):
-            note = f"{reason}, so the ordinary kernel annealed from the prior instead."
+            note = f"{reason}, so the default sampler took over, which needs many more calls."
             state = replace(state, late=None).noting(note + fallback.advice(setup))
             then = PriorDraws(emulated=False)
         case _:

@@ -15,7 +15,7 @@ from sktorch._core.record import Record
 from sktorch._core.state import State
 from sktorch._diagnostics import adequacy, checks, evidence, failures
 from sktorch._diagnostics.chain import Chain
-from sktorch._diagnostics.predictive import misfit_notes, unmet_ranges, unreached_data
+from sktorch._diagnostics.predictive import TOO_WIDE, misfit_notes, unmet_ranges, unreached_data
 from sktorch._emulation.phases import Answered, Emulation, ExactChain, Recheck, Sampling
 from sktorch._engine.prior_draws import PriorDraws
 from sktorch._engine.stages import Phase, Tempering
@@ -33,15 +33,16 @@ _TOO_MANY_MODES = (
     "the search with Sampler(search=...)."
 )
 _UNCORRECTED = (
-    "With kernel=None nothing corrects the ensemble, so it only approximates the posterior."
+    "With kernel=None nothing corrects the ensemble, so it only approximates the posterior. Drop "
+    "that option for samples that can be checked."
 )
 _LEARNED_THROUGH_SCATTER = (
     "The model is stochastic, so its likelihood was learned from its calls. The intervals allow "
     "for that, and hold only if the model is right."
 )
 _APPROXIMATE = (
-    "The emulator's error is counted as noise. The intervals hold about as often as they claim, "
-    "and only if the model is right."
+    "The emulator's error is counted as noise, which widens the intervals. They "
+    "hold about as often as they claim, and only if the model is right."
 )
 
 
@@ -117,12 +118,12 @@ def failed_checks(state: State[Phase], names: Sequence[str] = ()) -> list[str]:
         unresolved = [_TOO_MANY_MODES] * state.unresolved
         return checks.failed(now.chain, state.n_effective, names) + unresolved
     if isinstance(state.phase, Annealed) and not state.n_effective:
-        return ["With n_effective=0 the final ensemble is not checked. Raise it for a verdict."]
+        return ["With n_effective=0 the samples are not checked. Raise it for a verdict."]
     if now.beta == 1:
-        return ["The run has reached beta = 1, but has not yet drawn checked samples."]
+        return ["The run is near the posterior, but has no checked samples yet. Let it go on."]
     return [
-        f"The run has not reached the posterior: it gives the data only beta = {now.beta:.3g} of "
-        "their weight so far."
+        "The run has not reached the posterior: its samples still lie between that and the prior, "
+        "so do not use them. Let it go on."
     ]
 
 
@@ -222,7 +223,10 @@ def make_record(description: Description, state: State[Phase], outcome: Outcome 
     notes = [*state.notes, *failures.counted(tally)]
     if tally.failures and record.verdict != "not converged":
         notes += failures.cutting(description, record.rounds, description.unwrapped(record.samples))
-    notes += [*(answer.notes if answer else ()), *misfit, *adequacy.notes(description, judged)]
+    of_residuals = adequacy.notes(description, judged)
+    if of_residuals:  # they have measured the intervals' width, which the misfit only suggests
+        misfit = [note.replace(TOO_WIDE, "") for note in misfit]
+    notes += [*(answer.notes if answer else ()), *misfit, *of_residuals]
     return replace(record, notes=notes)
 
 

@@ -128,9 +128,9 @@ def progress(history: list[Plain]) -> Any:
     panels = {
         "beta": "weight of the data",
         "acceptance": "acceptance",
-        "flow_gain": "flow's gain (nats)",
-        "emulator_error": "emulator's error",
-        "miss": "RMSE / noise",
+        "flow_gain": "flow's gain in\nlog density",
+        "emulator_error": "emulator's error in\nlog-likelihood",
+        "miss": "prediction error\nover the noise",
     }
     panels = {
         k: label for k, label in panels.items() if k == "beta" or any(k in r for r in history)

@@ -29,7 +29,11 @@ def propose(
 ) -> State[Transport | KalmanStep | Transported]:
     """Resample at once, or propose the particles that a Kalman step has moved."""
     if state.phase.level.number >= _MAX_LEVELS:
-        return replace(state, halted=f"The annealing has not ended after {_MAX_LEVELS} levels.")
+        halted = (
+            f"The run has not reached the posterior in {_MAX_LEVELS} levels, and has given up. "
+            "Check that the noise level is not far too small, or give start."
+        )
+        return replace(state, halted=halted)
     state, level = recentred(setup, state, state.phase.level)
     particles = level.particles
     # A level that the particles have not reached is repeated, with new fits.

@@ -54,7 +54,10 @@ class FlowPreconditioner:
         except (ArithmeticError, AssertionError, RuntimeError, ValueError) as error:
             if is_device_fault(error) and str(self.device) != "cpu":
                 raise
-            warning = f"The flow failed to train ({error}), so plain whitening was used instead."
+            warning = (
+                f"The flow failed to train ({error}), so one step went without it. That can cost "
+                "calls, but does not change the answer."
+            )
             return plain | {"warning": warning}
         learned = plain | {
             "polynomials": [dict(vars(layer)) for layer in polynomials],
