@@ -35,7 +35,7 @@ from experiments.problems.lynx_hare import lynx_hare
 from experiments.problems.real import PETAB_MODELS
 from experiments.problems.stochastic import SIMULATORS
 from experiments.rules import EARLIER_NAMES, RULES
-from experiments.suites import OURS, SUITES, TRUSTED, trust_cases
+from experiments.suites import OURS, SUITES, TRUSTED, at_equal_calls, trust_cases
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -187,7 +187,11 @@ def _run(options: argparse.Namespace) -> int:
     for case in cases:
         if option := files.lacking(case.problem):
             raise ValueError(f"{case.problem} needs {option}, the path of a third party's files.")
-    return _complete(cases, options.results / "runs.jsonl", files, options)
+    path = options.results / "runs.jsonl"
+    failed = _complete(cases, path, files, options)
+    if "pyvbmc" in options.suite:
+        failed += _complete(at_equal_calls(rows.read(path)), path, files, options)
+    return failed
 
 
 def _battery(options: argparse.Namespace) -> int:

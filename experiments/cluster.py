@@ -21,7 +21,7 @@ from experiments.rows import Row
 from experiments.simulated_pool import SimulatedPool
 from experiments.verdict_tables import Table, verdict
 
-NIST = ("Eckerle4", "Kirby2", "Nelson", "Rat43")
+NIST = ("BoxBOD", "Eckerle4", "Gauss3", "Kirby2", "Nelson", "Rat43")
 SUITES = ("nist", "aquifer", "lost", "dask", "battery")
 _AQUIFER_CALLS = 1000
 _MAX_CALLS = 20_000
@@ -177,7 +177,7 @@ def table(found: list[Row]) -> Table:
     for row in found:
         names = {
             "battery": "The quick battery",
-            "lost": f"All four, {row['lost']:.0%} of calls lost",
+            "lost": f"All six, {row['lost']:.0%} of calls lost",
             "dask": f"{row['problem']}, on Dask",
         }
         goal = "exact" if row["exact"] else "1,000 calls" if "shift" in row else "tolerance"

@@ -168,6 +168,33 @@ def data_file() -> Row:
     return {"seconds": seconds, "memory_mb": peak * 1024 / 1e6}
 
 
+def worth() -> Row:
+    """Of a saved field, in a process of its own. Each cell is a candidate, and 25 are measured."""
+    script = (
+        "import re, sys, time, pathlib, sktorch\n"
+        "result = sktorch.Result.load(sys.argv[1]); start = time.perf_counter()\n"
+        "result.sensitivity('mean'); result.data_worth('mean')\n"
+        "print(time.perf_counter() - start)\n"
+        "print(re.search(r'VmHWM:\\s*(\\d+)', pathlib.Path('/proc/self/status').read_text())[1])"
+    )
+    cells = np.indices((100, 100)).reshape(2, -1).T
+    prior = sktorch.Prior({"k": sktorch.GaussianField(cells, mean=0, std=1, length=20)})
+    wells = np.random.default_rng(0).choice(len(cells), 25, replace=False)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        likelihood = sktorch.Likelihood(
+            lambda k: (np.r_[k[wells], k], {"mean": k[:500].mean()}),
+            np.r_[np.zeros(len(wells)), np.full(len(cells), np.nan)],
+            noise_std=0.1,
+            derived=["mean"],
+        )
+        sampler = sktorch.Sampler(prior, likelihood, emulator=True, seed=0)
+        result = sampler.run(max_calls=300, progress=False)
+        result.save(path := Path(folder) / "field.db")
+        seconds, peak = subprocess.check_output([sys.executable, "-c", script, path]).split()
+    row = {"seconds": float(seconds), "memory_mb": int(peak) * 1024 / 1e6}
+    return row | {"samples": len(result.samples)}
+
+
 def gpu() -> Row:
     from experiments.gpu import compare  # it needs torch and a long import
 
@@ -176,5 +203,5 @@ def gpu() -> Row:
 
 MEASUREMENTS: dict[str, Callable[[], Row]] = {
     function.__name__: function
-    for function in (demo, flow, workers, dask, checkpoint, kills, reader, data_file, gpu)
+    for function in (demo, flow, workers, dask, checkpoint, kills, reader, data_file, worth, gpu)
 }

@@ -21,7 +21,7 @@ _COVERED = {"flu": 300, "lorenz96": 1000}  # the calls of each run
 _CALLS = 1000
 _RUNS = 5
 _COMPARED = 10_000  # samples
-_FOLDS = 5
+_HELD_OUT = 0.2
 
 
 def _fit(model: Simulator, data: Array, max_calls: int, seed: int) -> tuple[sktorch.Result, Row]:
@@ -43,7 +43,7 @@ def _fit(model: Simulator, data: Array, max_calls: int, seed: int) -> tuple[skto
 
 def classifier_score(samples: Array, reference: Array) -> float:
     """How often a classifier tells ``samples`` (n, d) from the ``reference``: 0.5 at best."""
-    from sklearn.model_selection import KFold, cross_val_score
+    from sklearn.model_selection import train_test_split
     from sklearn.neural_network import MLPClassifier
 
     n = min(len(samples), len(reference), _COMPARED)
@@ -51,9 +51,11 @@ def classifier_score(samples: Array, reference: Array) -> float:
     both = (both - reference.mean(axis=0)) / reference.std(axis=0)
     layers = (10 * both.shape[1],) * 2
     classifier = MLPClassifier(layers, max_iter=10_000, random_state=1)
-    folds = KFold(_FOLDS, shuffle=True, random_state=1)
     labels = np.repeat([0, 1], n)
-    return float(cross_val_score(classifier, both.astype(np.float32), labels, cv=folds).mean())
+    # One fold of five has the mean of the published cross-validation, at a fifth of the cost.
+    train, test = train_test_split(np.arange(2 * n), test_size=_HELD_OUT, random_state=1)
+    both = both.astype(np.float32)
+    return float(classifier.fit(both[train], labels[train]).score(both[test], labels[test]))
 
 
 def scored(folder: Path, name: str, seed: int) -> Row:

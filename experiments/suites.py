@@ -8,6 +8,7 @@ from experiments.methods.case import Case
 from experiments.methods.ours import PAPER_METHODS
 from experiments.problems import PAPER_PROBLEMS
 from experiments.problems.traps import TRAPS
+from experiments.rows import Row, select
 
 TPCN = PAPER_METHODS[:4]
 MAIN = ("gravity", "reaction", "heat")
@@ -20,6 +21,7 @@ TRUSTED = (*TRAPS, *COSTLY)
 _SEEDS = {"hierarchy": 130, "groups": 80, "twins": 15, "decades": 15, "line": 15, "step": 10}
 _SEEDS |= {"period": 3, "field": 3, "hd164922": 3, "funnel": 3, "reaction": 1, "heat": 1}
 NOISY = ("transit-100", "transit-10000", "transit-100000", "hymod", "hymod-normal", "hymod-memory")
+COMPARED = ("BoxBOD", "Eckerle4", "Kirby2", "Nelson", "Rat43", "hymod", "lynx-hare")  # with PyVBMC
 PEERS = ("pocomc", "emcee", "nautilus", "es-mda")
 
 
@@ -37,6 +39,15 @@ def trust_cases(problems: Iterable[str], methods: Iterable[str], seeds: int | No
             range(seeds or max(_SEEDS.values())), problems, methods
         )
         if seeds or seed < _SEEDS.get(problem, 30)
+    ]
+
+
+def at_equal_calls(runs: list[Row]) -> list[Case]:
+    """Ours, with a limit of as many calls as each of PyVBMC's ``runs`` made."""
+    return [
+        case
+        for row in select(runs, method="pyvbmc")
+        for case in cases([row["problem"]], ["tolerance"], 3, max_calls=row.get("calls"))
     ]
 
 
@@ -60,7 +71,7 @@ SUITES: dict[str, list[Case]] = {
     "tolerance": cases(EMULATED, ["tolerance"], 5),
     "noise": cases(NOISY, ["tolerance"], 3),
     "rounds": cases([*EMULATED, "hymod", "lynx-hare"], ["emulator"], 1, n_particles=128),
-    "pyvbmc": cases(["hymod", "lynx-hare"], ["pyvbmc"], 1),
+    "pyvbmc": [*cases(COMPARED, ["pyvbmc"], 1), *cases(COMPARED, ["tolerance"], 3)],
     "flow": cases(["banana", "funnel"], ["default", "affine"], 2),
     "emulator": [
         *cases(EMULATED, ["emulator"], 5),

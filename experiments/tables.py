@@ -26,7 +26,7 @@ from experiments.methods.case import Case
 from experiments.problems import PAPER_PROBLEMS
 from experiments.published import published
 from experiments.rows import Row
-from experiments.suites import EMULATED, MAIN, NOISY, OURS, PEERS
+from experiments.suites import COMPARED, EMULATED, MAIN, NOISY, OURS, PEERS
 from experiments.verdict_tables import Table, claims_table, trust_table
 
 _BIAS = ["b1²", "b2²", "Var. ratio"]
@@ -75,9 +75,30 @@ def _real(runs: list[Row]) -> Table:
     groups = {
         f"{name}, {method}": seeds_of(runs, name, method)
         for name in ("hymod", "hymod-plain", "lynx-hare", "boehm")
-        for method in (*OURS, "pyvbmc")
+        for method in OURS
     }
     return _runs(groups | {"crauste, emulator": rows.select(runs, problem="crauste")})
+
+
+def _pyvbmc(runs: list[Row]) -> Table:
+    """Accuracy is given whatever the verdict, since neither method need converge in those calls."""
+    yield ["Problem", "Method", "Calls", "Rounds", *_BIAS, "Accurate", "Converged", "Own time (s)"]
+    for name in COMPARED:
+        if not (theirs := seeds_of(runs, name, "pyvbmc")):
+            continue
+        groups = {
+            "PyVBMC": theirs,
+            "ours, at its calls": seeds_of(runs, name, "tolerance", max_calls=theirs[0]["calls"]),
+            "ours, to the end": seeds_of(runs, name, "tolerance"),
+        }
+        for label, group in groups.items():
+            if group:
+                counts = (
+                    sum(bool(row.get(key)) for row in group) for key in ("right", "converged")
+                )
+                shares = (f"{count}/{len(group)}" for count in counts)
+                own = _short(typical(group, "own_seconds"))
+                yield [name, label, *_cost(group), *_bias(group), *shares, own]
 
 
 def _default(runs: list[Row]) -> Table:
@@ -269,6 +290,10 @@ _MACHINERY = {
         "{seconds:.1f} s and {memory_mb:.0f} MB",
     ),
     "data_file": ("A data file of 50 MB", "{seconds:.1f} s and {memory_mb:.0f} MB"),
+    "worth": (
+        "``sensitivity`` and ``data_worth``, for 10,000 parameters and 10,000 candidates",
+        "{seconds:.1f} s for both, and {memory_mb:.0f} MB in all, with {samples:,} samples",
+    ),
     "gpu": ("The sampler's own time in three runs", "{summary}. Card: {card}"),
     "kills": (
         "SIGKILLs at random moments",
@@ -287,7 +312,7 @@ def _machinery(measured: list[Row]) -> Table:
 def write_all(results: Path, out: Path) -> None:
     runs = rows.read(results / "runs.jsonl")
     makers = _real, _default, _emulator, _noise, _rounds, _evidence, _peers, _break_even, _growth
-    tables = {make.__name__[1:]: make(runs) for make in makers}
+    tables = {make.__name__[1:]: make(runs) for make in (*makers, _pyvbmc)}
     tables |= {f"paper-{problem}": _paper(runs, problem) for problem in PAPER_PROBLEMS}
     trusted, varied = (rows.read(results / f"{name}.jsonl") for name in ("trust", "battery"))
     # The same seed on the same data is one run, whichever table it stands in.
