@@ -4,8 +4,6 @@ The emulator learns where calls fail, and keeps away. So a few failures are repe
 Once one of them works, every failure is repeated.
 """
 
-from collections import Counter
-
 import numpy as np
 
 from sktorch._core.outcome import LOST, STARVED
@@ -57,7 +55,7 @@ def reopen_some(run: Run, evaluator: Evaluator, max_calls: float) -> bool:
         follow(run, evaluator)
     elif len(rows) and tally.rounds >= tally.next_trial and room >= _TRIED:
         rows = rows[:_TRIED]
-        run.amend_tally(next_trial=_GROWTH * (tally.rounds + 1) - 1)
+        run.amend_tally(next_trial=_GROWTH * (tally.rounds + 1) - 1, repeated=run.values[rows])
         evaluator.repeated = {values.tobytes() for values in run.values[rows]}
     else:
         return False
@@ -65,17 +63,3 @@ def reopen_some(run: Run, evaluator: Evaluator, max_calls: float) -> bool:
         return False
     run.reopen(rows)
     return True
-
-
-def count_repeated(run: Run, evaluator: Evaluator) -> None:
-    """Before a batch is absorbed: count the earlier failure at each point that failed twice."""
-    if not evaluator.repeated:
-        return
-    has_failed = run.outcome.finished & may_be_lost(run.setup.problem, run.outcome.outputs)
-    causes = Counter(
-        run.outcome.failure(row).cause
-        for row in np.flatnonzero(has_failed).tolist()
-        if run.values[row].tobytes() in evaluator.repeated
-    )
-    if causes:
-        run.amend_tally(failures=dict(Counter(run.state.tally.failures) + causes))

@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -81,7 +81,7 @@ class Sampler:
 
     def __init__(
         self,
-        prior: Prior,
+        prior: Prior | Mapping[str, Any] | Sequence[Any],
         likelihood: Likelihood,
         *,
         n_particles: int | None = None,
@@ -298,7 +298,6 @@ class Sampler:
                 if time.monotonic() > deadline:
                     return "max_time"
                 continue
-            _losses.count_repeated(run, evaluator)
             if n_begun is not None:
                 pacing.close(n_begun)
             with listening(on_heartbeat):

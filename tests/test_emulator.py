@@ -62,7 +62,7 @@ def test_curved_posterior_in_few_calls_with_the_real_models_outputs():
     assert result.n_calls == len(model.seen) < 4000
     assert {tuple(x) for x in result.samples.tolist()} <= {tuple(x) for x in model.seen}
     np.testing.assert_array_equal(result.predictions, Curved.forward(result.samples))
-    assert result.history[-1]["acceptance"] > 0.8 and "exact acceptance" in result.summary()
+    assert result.history[-1]["acceptance"] > 0.8 and "Exact stage" in result.summary()
 
 
 def test_wrong_emulator_still_gives_the_exact_posterior():

@@ -207,8 +207,9 @@ def test_wrong_output_stops_the_first_call_even_when_rejecting(output, message):
 
 
 def test_a_short_output_suggests_rejecting_which_then_passes_over_it():
-    model = Counted(lambda x: P.forward(x)[: 4 if len(model.seen) % 5 == 0 else None])
+    model = Counted(lambda x: P.forward(x)[: 4 if x[1] > 1 else None])
     with pytest.raises(sktorch.ModelError, match=r'(?s)shape.*stops early.*on_error="reject"'):
         quietly(P.sampler(model))
-    result = quietly(P.sampler(model, likelihood={"on_error": "reject"}), max_calls=200)
-    assert result.n_failed > 10
+    model.seen.clear()
+    result = quietly(P.sampler(model, likelihood={"on_error": "reject"}), max_calls=35)
+    assert result.n_failed == sum(x[1] > 1 for x in model.seen) > 0

@@ -62,7 +62,7 @@ class Evaluator:
         self.model = model
         self.pool = pool
         self.policy = policy
-        self.dispatcher = pool and Dispatcher(pool, policy.asynchronous)
+        self.dispatcher = Dispatcher(pool, policy.asynchronous) if pool else None
         self.retries = policy.retries
         self.control: Array | None = None  #: a point (d,) at which the model is known to work
         self.notes: list[str] = []

@@ -33,8 +33,8 @@ class Problem:
     With a discrepancy, ``space`` has its scales after the prior's parameters. No model sees them.
     """
 
-    def __init__(self, prior: Prior, likelihood: Specification) -> None:
-        self.prior = prior if isinstance(prior, Prior) else Prior(prior)
+    def __init__(self, prior: Any, likelihood: Specification) -> None:
+        self.prior: Prior = prior if isinstance(prior, Prior) else Prior(prior)
         self.space, self.data = self.prior._space, likelihood._data
         self.model = Model(
             likelihood._forward,

@@ -70,7 +70,7 @@ RECORDS = {
     "Tally": Stored(
         Tally,
         "calls rounds failures example seconds drawn ascents repeats aside next_trial "
-        "retries asynchronous",
+        "retries asynchronous repeated",
     ),
     "Description": Stored(
         Description,
