@@ -17,6 +17,7 @@ from sktorch._types import Array, Rng
 _DOFS = (3.0, 5.0, 8.0, 15.0, 40.0, 200.0)
 _REACH = 4.0  # standard deviations of the calls, beyond which the scales stay as they are
 _FLOW_STEPS = 300
+_FLOW_FLOATS = 20_000  # at once; each takes about a kilobyte inside the flow
 _FEWEST_FOR_FLOW = 100  # calls for each summary
 _FLOW_GAIN = 0.1  # nats for each held-out call, over the t
 _OUTLIERS = 0.02  # the share that the t keeps beside a flow, whose tails are Gaussian
@@ -49,7 +50,8 @@ class Scatter:
         plain = log_radial(np.sum(white**2, axis=1), white.shape[1], self.dof)
         if self.flow is None:
             return plain
-        latent, log_det = self.flow.forward(white.clip(-1e6, 1e6))
+        parts = np.array_split(white.clip(-1e6, 1e6), 1 + white.size // _FLOW_FLOATS)
+        latent, log_det = map(np.concatenate, zip(*map(self.flow.forward, parts), strict=True))
         shaped = log_radial(np.sum(latent**2, axis=1), white.shape[1], np.inf) + log_det
         return np.logaddexp(shaped + np.log1p(-_OUTLIERS), plain + np.log(_OUTLIERS))
 
