@@ -13,7 +13,9 @@ from scipy import linalg, special, stats
 from scipy.spatial.distance import cdist
 
 import sktorch
+from experiments.problems.imperfect import imperfect
 from sktorch import Discrepancy
+from sktorch._diagnostics.whitening import excess_variances
 from sktorch._emulation import fitting
 from sktorch._emulation.likelihoods import at_predictions
 from sktorch._emulation.process_table import ProcessTable
@@ -368,7 +370,39 @@ def test_an_earlier_run_and_a_start_serve():
         for options in ({}, {"reuse": earlier}, {"start": [0.5, -0.8]})
     )
     assert fresh.converged and reusing.converged and started.converged
-    assert reusing.n_calls < fresh.n_calls
+    # A line is learned at once, so only the draws of the prior can be saved.
+    assert reusing.history[1]["n_calls"] < fresh.history[1]["n_calls"]
+
+
+def fit_curve(problem, seed=0, discrepancy=True, **options):
+    likelihood = sktorch.Likelihood(
+        problem.forward, problem.data, noise_std="sigma", vectorize=True, discrepancy=discrepancy
+    )
+    sampler = sktorch.Sampler(problem.prior, likelihood, emulator=True, seed=seed, **options)
+    return sampler.run(tolerance=0.25, progress=False)
+
+
+def test_acting_on_the_warning_costs_fewer_calls_than_starting_again():
+    problem = imperfect("oscillator", "short", 0)
+    plain = fit_curve(problem, discrepancy=False)
+    reusing = fit_curve(problem, reuse=plain)
+    assert plain.adequate is False and reusing.converged
+    assert reusing.n_calls < fit_curve(problem).n_calls
+
+
+def test_the_table_opens_no_false_way_out_along_a_shift_of_all_the_data():
+    """Its error once did so here, and the run ended with the prior."""
+    problem = imperfect("oscillator", "none", 21)
+    plain, allowed = (fit_curve(problem, 21, discrepancy) for discrepancy in (False, True))
+    assert allowed.converged and np.all(allowed.samples.std(0) < 4 * plain.samples.std(0))
+
+
+@given(st.floats(1, 1e3), st.floats(1, 50))
+def test_samples_that_stray_call_for_no_more_widening_than_the_errors_do(spread, variance):
+    values = np.random.default_rng(0).standard_normal((200, 1))
+    predictions = spread * values / values.std()
+    excess = excess_variances(values, predictions, np.eye(1), variance * np.eye(1))
+    assert excess[0] == pytest.approx(variance - 1, abs=1e-6)
 
 
 def joint(prediction, p):

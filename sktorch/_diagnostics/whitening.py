@@ -59,10 +59,16 @@ def excess_variances(
     A posterior mean responds to the whitened errors e as cov(θ, F) e, where F are the whitened
     ``predictions`` (n, m) at the ``values`` (n, d). So the variance of its error exceeds what the
     posterior claims by cov(θ, F) (Ω - I) cov(F, θ).
+
+    Under one noise, F varies by at most 1 in any direction. Samples that have strayed further,
+    under a larger noise of their own, respond no more strongly for that.
     """
     scores = np.nan_to_num((values - values.mean(axis=0)) / values.std(axis=0), posinf=0, neginf=0)
     along = predictions @ directions.T
-    responses = scores.T @ (along - along.mean(axis=0)) / len(scores)
+    along -= along.mean(axis=0)
+    variances, axes = np.linalg.eigh(along.T @ along / len(along))
+    along = along @ (axes / np.sqrt(variances.clip(1)) @ axes.T)
+    responses = scores.T @ along / len(scores)
     return np.sum(responses @ covariance * responses - responses**2, axis=1)
 
 

@@ -8,12 +8,15 @@ with ρ the discrepancy's std over σ, and ℓ its length. So the log-likelihood
 where Q is a quadratic form in the learner's outputs z. Q and D are worked out on a grid in log ρ
 and log ℓ, and joined by splines. As in ``noise_table``, a random sketch shows the forms to be
 nearly combinations of a few, and only those few are worked out in full.
+
+A long discrepancy leaves Q almost flat along a shift of all the data. There the combination's error
+could turn Q downward, and the chains would find that. So its curvature is kept above that error.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy import integrate, interpolate
+from scipy import integrate, interpolate, ndimage
 
 from sktorch._emulation.noise_table import decomposed
 from sktorch._emulation.targets import Residuals
@@ -30,6 +33,7 @@ _MOST_NEAR = 30  # nodes along an axis, across the draws
 _LARGEST_RATIO = 1e5  # beyond it the noise plays no part, and the logs are linear
 _SKETCH = 10  # vectors, which tell up to 55 forms apart
 _PRECISION = 5e-5, 2e-2  # of a form as a combination of the few: near the draws, and elsewhere
+_LEAST_ERROR = 1e-6  # of a form, from the splines
 _KNOTS = 4097
 _REACH = 5.0  # in the standard normal coordinates
 
@@ -73,10 +77,17 @@ class _Block:
         chosen, combinations = decomposed(sketches, np.where(is_near, *_PRECISION))
         forms = _with_anchor(process, pattern, rows, anchor, nodes[chosen])[0]
         # With each form scaled to 1 at the typical z, the combinations vary slowly.
-        sizes = sketches[:, 0] + 1e-300
-        self._forms = np.hstack(list(forms / sizes[chosen, None, None]))
-        table = np.c_[np.log(sizes), normalizers, (combinations * sizes[chosen, None] / sizes).T]
-        self._spline = _spline(axes, table.reshape(*map(len, axes), -1))
+        sizes = sketches[:, :1] + 1e-300
+        self._forms = np.hstack(list(forms / sizes[chosen, None]))
+        errors = np.abs(sketches - combinations.T @ sketches[chosen]).mean(axis=1) / sizes[:, 0]
+        shape = tuple(map(len, axes))
+        errors = ndimage.maximum_filter(errors.reshape(shape), 3).ravel() + _LEAST_ERROR
+        weights = (combinations * sizes[chosen] / sizes.T).T
+        table = np.c_[np.log(sizes), normalizers, np.log(errors), weights]
+        self._spline = _spline(axes, table.reshape(*shape, -1))
+        #: Of each entry of x squared, such that a vector of the sketch has about the size 1.
+        self._metric = np.r_[0, 1 / np.sum(sketch[1:, 1:] ** 2, axis=0)] * (len(sketch) - 1)
+        self._metric /= len(rows) - 1
         self.width = self._forms.shape[1]
 
     def __call__(self, x: Array, logs: Array) -> tuple[Array, Callable[[], tuple[Array, Array]]]:
@@ -87,20 +98,33 @@ class _Block:
         # Past the largest ratio, it is as if σ were larger.
         is_past = place[:, 0] > inner[:, 0]
         log_level = np.where(is_past, logs[:, 1] - inner[:, 0], logs[:, 0])
+        weights = found[:, 3:]
         products = (x @ self._forms).reshape(len(x), -1, x.shape[1])
         few = (products @ x[:, :, None])[..., 0]
         scale = np.exp(found[:, 0] - 2 * log_level) / 2
-        combined = np.einsum("nr,nr->n", found[:, 2:], few)
+        # The same without the first row and column, which leaves the terms of second order.
+        bends = products - self._forms[0].reshape(-1, x.shape[1])
+        squares = (bends[..., 1:] @ x[:, 1:, None])[..., 0]
+        curvature = np.einsum("nr,nr->n", weights, squares)
+        errors = np.exp(found[:, 2])
+        least = errors * (x**2 @ self._metric)
+        kept = np.hypot(curvature, least) + 1e-300
+        combined = np.einsum("nr,nr->n", weights, few) + kept - curvature
         half = scale * np.abs(combined)
         scale *= np.sign(combined)
 
         def gradients() -> tuple[Array, Array]:
-            by_table = np.c_[half, np.ones(len(x)), scale[:, None] * few]
+            by_curvature = (curvature / kept - 1)[:, None]
+            by_least = scale * least / kept
+            by_weights = scale[:, None] * (few + by_curvature * squares)
+            by_table = np.c_[half, np.ones(len(x)), by_least * least, by_weights]
             slopes = [self._spline(inner, nu=nu) for nu in ((1, 0), (0, 1))]
             by_ratio, by_length = np.einsum("anc,nc->an", slopes, by_table) * (place == inner).T
             by_level = self._size - 2 * half
             by_std = np.where(is_past, by_level, by_ratio)
-            by_x = 2 * scale[:, None] * (found[:, None, 2:] @ products)[:, 0]
+            pulls = weights[:, None] @ (products + by_curvature[..., None] * bends)
+            by_x = 2 * scale[:, None] * pulls[:, 0]
+            by_x += 2 * np.outer(by_least * errors, self._metric) * x
             return by_x, np.c_[by_level - by_std, by_std, by_length]
 
         return half + found[:, 1] + self._size * log_level, gradients
