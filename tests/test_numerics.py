@@ -11,6 +11,7 @@ from sktorch._numerics.chains import drifting, effective_size
 from sktorch._numerics.kalman import kalman_update
 from sktorch._numerics.mixture import Mixture, find_clusters, fit_mixture
 from sktorch._numerics.multivariate_t import MultivariateT, fit_gaussian, fit_student
+from sktorch._numerics.outliers import wild
 from sktorch._numerics.regression import sparse_regression
 from sktorch._numerics.weights import effective_fraction, next_beta, normalized, systematic
 
@@ -170,3 +171,8 @@ def test_sparse_regression_keeps_signal_and_drops_noise():
 def test_rotation_is_undone_by_its_opposite(u, turn):
     points, turns = np.array([[u, u]]), np.array([turn, 0])
     np.testing.assert_allclose(rotate(rotate(points, turns), -turns), points, atol=1e-6)
+
+
+def test_a_flux_that_is_mostly_zero_is_not_wild_where_a_code_is():
+    flux = np.r_[np.zeros(30), 1e-12, np.geomspace(1e-4, 1, 16), 1e30]
+    assert wild(flux[:, None])[:, 0].tolist() == (flux == 1e30).tolist()
