@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from known import AFFINE, Weighted, assert_posterior
+from known import AFFINE, Weighted, assert_posterior, quietly
 from scipy import signal, stats
 
 import sktorch
@@ -174,3 +174,12 @@ def test_ranges_that_cannot_all_be_met_are_no_answer():
     sampler = sktorch.Sampler([stats.norm()], likelihood, preconditioner=AFFINE, seed=0)
     result = sampler.run(progress=False)
     assert not result.converged and any("meet all the ranges" in one for one in result.warnings)
+
+
+def test_a_noise_level_is_never_said_to_rest_on_less_than_one_datum():
+    hours = np.arange(0, 10, 0.05)
+    level = 2 * np.exp(-((hours / 4) ** 1.15)) + np.random.default_rng(0).normal(0, 0.01, 200)
+    prior = {"h": stats.uniform(0, 5), "rate": stats.lognorm(1), "s": stats.loguniform(1e-3, 1)}
+    likelihood = sktorch.Likelihood(lambda x: x[0] * np.exp(-x[1] * hours), level, noise_std="s")
+    result = quietly(sktorch.Sampler(prior, likelihood, emulator=True, seed=0), tolerance=0.25)
+    assert 2 < result.overconfidence[2] < 1.5 * np.sqrt(len(hours))

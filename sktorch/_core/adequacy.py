@@ -24,13 +24,14 @@ class Check:
 
     def describe(self) -> str:
         """As a clause about the residuals."""
+        tails = "heavy tails, with " * self.has_failed
         return {
             LEVEL: f"they are {self.size:.2g} times as large",
             CORRELATION: f"neighbours are correlated by {self.size:.2f}",
             TREND: f"those of like predictions are correlated by {self.size:.2f}",
             SPREAD: f"their spread changes by a factor of {self.size:.2g} along the data",
             GROWTH: f"their spread changes by a factor of {self.size:.2g} with the prediction",
-            TAILS: f"they have heavy tails, with an excess kurtosis of {self.size:.2g}",
+            TAILS: f"they have {tails}an excess kurtosis of {self.size:.2g}",
         }[self.kind]
 
 

@@ -87,9 +87,12 @@ def _overconfidence(values: Array, white: Whitened, sets: list[Array]) -> Array:
         if white.log_levels is not None:
             # A noise level is fitted to the squares, which are correlated or skewed in their turn.
             levels = np.broadcast_to(white.log_levels * 2**0.5, tempered.shape)
-            excess += excess_variances(
-                values, levels, *along_slopes(levels, (white.mean**2 - 1) / 2**0.5, own)
-            )
+            squares = (white.mean**2 - 1) / 2**0.5
+            directions, covariance = along_slopes(levels, squares, own)
+            # However correlated they are, their mean varies no more than one of them does.
+            most = len(covariance) * np.sum(squares[own] ** 2)
+            covariance *= min(most / (np.trace(covariance) + 1e-300), 1)
+            excess += excess_variances(values, levels, directions, covariance)
     return np.sqrt(1 + excess.clip(0))
 
 

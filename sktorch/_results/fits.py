@@ -54,7 +54,7 @@ def draw(
         axes[0].set_ylabel(as_text(panel[0].title), wrap=True)
         label_axis(axes[-1], panel[0])
         if len(panel) <= _MAX_NAMES and axes[0].get_legend_handles_labels()[0]:
-            axes[0].legend(frameon=False, fontsize="small")
+            axes[0].legend(framealpha=0.8, edgecolor="none", fontsize="small")
     return figure
 
 

@@ -29,6 +29,10 @@ _PANELS, _FIELDS = 40, 6
 _CORNER = 8  # parameters
 _TARGETS = 12
 _CANDIDATES = 5  # for each
+_UNNAMED = (
+    "To see which parameters a forecast rests on, and what to measure next, name it: with sktorch "
+    "report --target, as a derived quantity, or in a PEST file's ++forecasts."
+)
 _QUANTILES = ["median", "2.5%", "97.5%", "mean", "std"]
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430 }
@@ -229,7 +233,7 @@ def _checks(record: Record) -> str:
         [
             f"{check.name or 'data'}: {check.describe()}",
             f"{check.chance:.2g}",
-            "failed" * check.has_failed,
+            "failed" if check.has_failed else "passed",
         ]
         for check in sorted(judged.checks, key=lambda one: not one.has_failed)
     ]
@@ -323,11 +327,14 @@ def page(
         analysis = Analysis(record, drawing)
         if named := list(dict.fromkeys([*targets, *analysis.forecasts])):
             sections["What matters, and what to measure"] = _targets(analysis, named)
+        elif analysis.has_candidates:
+            sections["Forecasts"] += f"<p><small>{escape(_UNNAMED)}</small></p>"
         for name, curves in scenarios.items():
             every = np.ones(curves.predictions.shape[1], bool)
             sections[f"Scenario: {name}"] = _panels(curves, None) + _forecasts(curves, every)
         sections |= _posterior(record)
-    progress = _image(plots.progress(record.history), "Progress") if record.history[3:] else ""
+    has_course = record.history[3:] and not description.stochastic
+    progress = _image(plots.progress(record.history), "Progress") if has_course else ""
     if assumed := description.captions.assumed:
         sections = {"Assumed": _paragraphs(assumed), **sections}
     sections["Cost"] = _paragraphs(summary.cost(record)) + progress

@@ -293,7 +293,7 @@ def searched(record: Record) -> list[str]:
     description = record.description
     if description.stochastic:
         return [
-            "Search: none for a stochastic model, so a mode that its first calls missed stays so"
+            "Search: none for a stochastic model, so a mode far from its first calls may be missed"
         ]
     coordinates = description.bounds if description.owners is None else description.owners
     if len(coordinates) > (most := most_searched(description.data is not None)):
