@@ -101,11 +101,16 @@ def run_case(case: Case, time_cap: float, files: Files) -> rows.Row:
     )
     # Other samplers are told the cap, and stop at the end of a step with what they have.
     cap = time_cap if case.method in ours.NAMES else _OVERRUN * time_cap
+    outcome: rows.Row = {}
     try:
         with cpu_cap(cap, asdict(case) | {"reached_cap": True}):
             answer = METHODS[case.method](replace(problem, forward=meter), case, time_cap)
     except (CapReached, TimeoutError):
-        answer = None
+        outcome = {"reached_cap": True}
+    except np.linalg.LinAlgError as error:
+        if case.method in ours.NAMES:
+            raise
+        outcome = {"error": str(error)}
     row = asdict(case) | {
         "dim": problem.prior.dim,
         "calls": meter.calls,
@@ -114,7 +119,7 @@ def run_case(case: Case, time_cap: float, files: Files) -> rows.Row:
         "own_seconds": time.process_time() - start - meter.seconds,
         "memory_mb": peak_memory() - memory,
     }
-    return row | ({"reached_cap": True} if answer is None else _judged(problem, case, answer))
+    return row | (outcome or _judged(problem, case, answer))
 
 
 def _judged(problem: Benchmark, case: Case, answer: Answer) -> rows.Row:

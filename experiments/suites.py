@@ -21,7 +21,8 @@ TRUSTED = (*TRAPS, *COSTLY)
 _SEEDS = {"hierarchy": 130, "groups": 80, "twins": 15, "decades": 15, "line": 15, "step": 10}
 _SEEDS |= {"period": 3, "field": 3, "hd164922": 3, "funnel": 3, "reaction": 1, "heat": 1}
 NOISY = ("transit-100", "transit-10000", "transit-100000", "hymod", "hymod-normal", "hymod-memory")
-COMPARED = ("BoxBOD", "Eckerle4", "Kirby2", "Nelson", "Rat43", "hymod", "lynx-hare")  # with PyVBMC
+_SMALL_NIST = ("Bennett5", "BoxBOD", "Eckerle4", "Kirby2", "MGH09", "Nelson", "Rat43")
+COMPARED = (*_SMALL_NIST, "hymod", "lynx-hare")  # with PyVBMC
 PEERS = ("pocomc", "emcee", "nautilus", "es-mda")
 
 

@@ -75,7 +75,7 @@ def _real(runs: list[Row]) -> Table:
     groups = {
         f"{name}, {method}": seeds_of(runs, name, method)
         for name in ("hymod", "hymod-plain", "lynx-hare", "boehm")
-        for method in OURS
+        for method in OURS[:2]  # the battery has them with tolerance
     }
     return _runs(groups | {"crauste, emulator": rows.select(runs, problem="crauste")})
 
@@ -86,8 +86,9 @@ def _pyvbmc(runs: list[Row]) -> Table:
     for name in COMPARED:
         if not (theirs := seeds_of(runs, name, "pyvbmc")):
             continue
+        ending = ", error" if "error" in theirs[0] else ", time cap" * ("reached_cap" in theirs[0])
         groups = {
-            "PyVBMC": theirs,
+            f"PyVBMC{ending}": theirs,
             "ours, at its calls": seeds_of(runs, name, "tolerance", max_calls=theirs[0]["calls"]),
             "ours, to the end": seeds_of(runs, name, "tolerance"),
         }

@@ -34,10 +34,10 @@ MODELS: dict[str, Callable[..., Array]] = {
 def nist(name: str) -> Benchmark:
     arrays = load(name)
 
-    @np.errstate(all="ignore")
     def forward(x: Array) -> Array:
-        b = np.where(arrays["is_log"], arrays["sign"] * 10 ** x[:, :-1], x[:, :-1])
-        return MODELS[name](*arrays["x"].T, *b.T[:, :, None])
+        with np.errstate(all="ignore"):  # as a decorator, it could not be sent to a worker
+            b = np.where(arrays["is_log"], arrays["sign"] * 10 ** x[:, :-1], x[:, :-1])
+            return MODELS[name](*arrays["x"].T, *b.T[:, :, None])
 
     return Benchmark(
         uniform_within(arrays),
