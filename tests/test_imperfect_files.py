@@ -149,7 +149,12 @@ def test_shares_of_phi(tmp_path, text):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("a,1\nlate,2", "has two tags"), ("flux,1", "no tag"), ("late,1\nearly,most", "line 2")],
+    [
+        ("a,1\nlate,2", "has two tags"),
+        ("flux,1", "no tag"),
+        ("late,1\nearly,most", "line 2"),
+        ("early,n/a\nlate,1", "line 1"),
+    ],
 )
 def test_faulty_shares_are_refused(tmp_path, text, message):
     path = small(tmp_path, "++ies_phi_factor_file(shares.csv)")

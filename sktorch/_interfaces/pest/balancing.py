@@ -105,7 +105,8 @@ def _shares(control: Control) -> list[tuple[str, str, float]]:
         share = as_number(words[-1])
         if len(words) == 2 and np.isfinite(share):
             found.append((f"{path.name}, line {number}", words[0], share))
-        elif place:  # the first may be a header
+        elif place or np.char.startswith(control.observations.groups, words[0]).any():
+            # Only a first line that names no group is taken for a header.
             raise ArgumentError(
                 f"{path.name}, line {number}: expected a tag and its share, got {text[:60]!r}."
             )
