@@ -254,9 +254,8 @@ class Space:
         values = np.where(np.isnan(given), values, given)
         points = self.points_of(values, frame)
         found, log_prior = self.locate(points, frame)
-        same = np.isclose(found, values, rtol=1e-7, atol=1e-9 * np.abs(drawn).max(axis=0)).all(
-            axis=1
-        )
+        slack = 1e-7 * np.abs(values) + 1e-9 * np.abs(drawn).max(axis=0)
+        same = np.all((np.abs(found - values) <= slack) & np.isfinite(values), axis=1)
         return points, values, np.where(same, log_prior, -np.inf)
 
     @np.errstate(all="ignore")
