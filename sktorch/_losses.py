@@ -55,7 +55,7 @@ def reopen_some(run: Run, evaluator: Evaluator, max_calls: float) -> bool:
         follow(run, evaluator)
     elif len(rows) and tally.rounds >= tally.next_trial and room >= _TRIED:
         rows = rows[:_TRIED]
-        run.amend_tally(next_trial=_GROWTH * (tally.rounds + 1) - 1, repeated=run.values[rows])
+        run.amend_tally(next_trial=_GROWTH * (tally.rounds + 1) - 1)
         evaluator.repeated = {values.tobytes() for values in run.values[rows]}
     else:
         return False

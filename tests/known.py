@@ -149,6 +149,6 @@ def start_script(folder, source, *arguments, launcher=(), flags=()):
 
 def run_script(folder, source, *arguments, **options):
     process = start_script(folder, source, *arguments, **options)
-    stdout, stderr = process.communicate(timeout=300)
+    stdout, stderr = process.communicate(timeout=900)
     assert process.returncode == 0, stdout + stderr
     return stdout

@@ -57,7 +57,7 @@ def test_any_failure_of_one_call_among_good_ones_is_counted(fail):
 def test_a_bare_nan_is_always_a_failure(bare):
     model = Counted(lambda x: bare if x[0] > 1 else (P.forward(x), {"first": x[0]}))
     result = quietly(P.sampler(model, likelihood={"derived": ["first"]}), n_effective=50)
-    assert result.n_failed == sum(x[0] > 1 for x in model.seen) > 0
+    assert result.n_failed == len({tuple(x) for x in model.seen if x[0] > 1}) > 0
 
 
 def test_a_bare_nan_for_a_batch_is_traced_to_its_points():

@@ -38,7 +38,7 @@ def test_model_that_fails_or_blows_up_in_a_region(bad, mover):
     result = solve(Curved.prior, Curved.likelihood(model), mover=mover, preconditioner=AFFINE)
     assert_posterior(result, truth)
     assert_evidence(result, truth.log_evidence)
-    failures = 0 if np.isfinite(bad) else sum(x[1] < 0.7 for x in model.seen)
+    failures = 0 if np.isfinite(bad) else len({tuple(x) for x in model.seen if x[1] < 0.7})
     assert (result.n_calls, result.n_failed) == (len(model.seen), failures)
     assert any("calls failed" in warning for warning in result.warnings) == bool(failures)
 

@@ -212,4 +212,4 @@ def test_a_short_output_suggests_rejecting_which_then_passes_over_it():
         quietly(P.sampler(model))
     model.seen.clear()
     result = quietly(P.sampler(model, likelihood={"on_error": "reject"}), max_calls=35)
-    assert result.n_failed == sum(x[1] > 1 for x in model.seen) > 0
+    assert result.n_failed == len({tuple(x) for x in model.seen if x[1] > 1}) > 0

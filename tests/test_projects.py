@@ -190,7 +190,8 @@ def test_failed_calls_are_exported_without_the_emulator(tmp_path):
     result.save(tmp_path / "run.db")
     command("export", tmp_path / "run.db", "--format", "calls")
     calls = pd.read_csv(tmp_path / "run-calls.csv")
-    assert len(calls) == result.n_calls and (calls["failure"].notna() == (calls["x0"] > 1)).all()
+    assert len(calls) == result.n_calls - 3  # three failures were repeated, and are listed once
+    assert (calls["failure"].notna() == (calls["x0"] > 1)).all()
     np.testing.assert_allclose(
         calls["misfit"], np.where(calls["x0"] > 1, np.nan, 4 * calls["x0"] ** 2)
     )

@@ -74,7 +74,6 @@ class Tally:
     next_trial: int = 0  #: the first round whose failures may be repeated, to see if they recur
     retries: int = 0  #: of each failure: the user's, or our own once one of those did not
     asynchronous: bool = False  #: whether any round was
-    repeated: Array | None = None  #: (k, d), the failed calls of the pending batch under trial
 
 
 @dataclass(frozen=True, eq=False)

@@ -207,10 +207,7 @@ def _logged(
     """With a finished round in the tally and in the call log."""
     tally = state.tally
     failed = np.flatnonzero(setup.problem.failed(outcome.outputs))
-    # A failure that recurred on trial was two calls.
-    on_trial = {point.tobytes() for point in (() if tally.repeated is None else tally.repeated)}
-    twice = failed[[values[row].tobytes() in on_trial for row in failed.tolist()]]
-    failures = [outcome.failure(row) for row in np.r_[failed, twice].tolist()]
+    failures = [outcome.failure(row) for row in failed.tolist()]
     example = tally.example
     if failures and not example:
         example = failures[0].describe(setup.problem.model.describe(values[failed[0]]))
@@ -221,10 +218,8 @@ def _logged(
         rounds=tally.rounds + 1,
         failures=dict(Counter(tally.failures) + Counter(failure.cause for failure in failures)),
         example=example,
-        repeated=None,
     )
     causes = np.array([failure.cause for failure in failures])
-    failed = np.r_[failed, len(values) + np.arange(len(twice))]
     by_cause = {cause: failed[causes == cause] for cause in dict.fromkeys(causes.tolist())}
     role = call_log.PRIOR if isinstance(state.phase, PriorDraws) else call_log.SAMPLING
     is_good = np.isfinite(scores)
@@ -234,7 +229,5 @@ def _logged(
     misfit = setup.problem.misfit(scores, noise)
     role = call_log.AT_SAMPLES if state.waiting else role
     seeds = overlap.seeds(state) if setup.problem.stochastic else None
-    if len(twice):
-        values, scores, misfit = (np.r_[own, own[twice]] for own in (values, scores, misfit))
     made = Round(values, scores, misfit, by_cause, role, outputs, seeds)
     return replace(state, tally=tally, log=call_log.logged(state.log, made))

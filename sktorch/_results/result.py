@@ -90,7 +90,7 @@ class Result:
         self.n_calls: int = record.tally.calls
         #: The batches of calls that had to follow one another.
         self.n_rounds: int = record.tally.rounds
-        #: The calls that failed, and were given zero likelihood.
+        #: The calls that failed, and were given zero likelihood. One that was repeated counts once.
         self.n_failed: int = sum(record.tally.failures.values())
         #: Wall time spent on the ``"model"``, on ``"training"`` and on ``"other"`` work.
         self.seconds: dict[str, float] = {

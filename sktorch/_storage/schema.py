@@ -70,7 +70,7 @@ RECORDS = {
     "Tally": Stored(
         Tally,
         "calls rounds failures example seconds drawn ascents repeats aside next_trial "
-        "retries asynchronous repeated",
+        "retries asynchronous",
     ),
     "Description": Stored(
         Description,
