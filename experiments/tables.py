@@ -312,8 +312,19 @@ def _machinery(measured: list[Row]) -> Table:
 
 def write_all(results: Path, out: Path) -> None:
     runs = rows.read(results / "runs.jsonl")
-    makers = _real, _default, _emulator, _noise, _rounds, _evidence, _peers, _break_even, _growth
-    tables = {make.__name__[1:]: make(runs) for make in (*makers, _pyvbmc)}
+    makers = (
+        _real,
+        _default,
+        _emulator,
+        _noise,
+        _rounds,
+        _evidence,
+        _peers,
+        _break_even,
+        _growth,
+        _pyvbmc,
+    )
+    tables = {make.__name__[1:]: make(runs) for make in makers}
     tables |= {f"paper-{problem}": _paper(runs, problem) for problem in PAPER_PROBLEMS}
     trusted, varied = (rows.read(results / f"{name}.jsonl") for name in ("trust", "battery"))
     # The same seed on the same data is one run, whichever table it stands in.

@@ -394,7 +394,8 @@ def test_the_table_opens_no_false_way_out_along_a_shift_of_all_the_data():
     """Its error once did so here, and the run ended with the prior."""
     problem = imperfect("oscillator", "none", 21)
     plain, allowed = (fit_curve(problem, 21, discrepancy) for discrepancy in (False, True))
-    assert allowed.converged and np.all(allowed.samples.std(0) < 4 * plain.samples.std(0))
+    widths = allowed.samples.std(axis=0) / plain.samples.std(axis=0)
+    assert allowed.converged and np.all((widths > 0.8) & (widths < 4))
 
 
 @given(st.floats(1, 1e3), st.floats(1, 50))

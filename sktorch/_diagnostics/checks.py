@@ -8,7 +8,14 @@ from scipy import special
 
 from sktorch._core.ensemble import Ensemble
 from sktorch._diagnostics.chain import MIN_DRAWS, Chain, extended
-from sktorch._numerics.chains import drifting, effective_size, shifting, standardized, weighted
+from sktorch._numerics.chains import (
+    drifting,
+    effective_size,
+    pooled_mean,
+    shifting,
+    standardized,
+    weighted,
+)
 from sktorch._numerics.mixture import Mixture, find_clusters, fit_mixture
 from sktorch._problem.space import Space
 from sktorch._types import Array
@@ -105,15 +112,9 @@ def checked(
     return replace(chain, ess=ess, failed_checks=failed_checks)
 
 
-def _pooled_mean(draws: Array, weights: Array | None) -> Array:
-    """Over the steps and chains of ``draws`` (T, J, k), with ``weights`` (T, J)."""
-    flat = None if weights is None else weights.ravel()
-    return np.asarray(np.average(draws.reshape(-1, draws.shape[2]), axis=0, weights=flat))
-
-
 def _of_variances(centred: Array, weights: Array | None) -> Array:
     """Effective sizes as far as the widths go, which a heavy tail makes harder to pin down."""
-    kurtosis = np.maximum(_pooled_mean(centred**4, weights), _KURTOSIS)
+    kurtosis = np.maximum(pooled_mean(centred**4, weights), _KURTOSIS)
     return effective_size(centred**2, weights) * (_KURTOSIS - 1) / (kurtosis - 1)
 
 
@@ -125,7 +126,7 @@ def _effective_size_of_modes(points: Array, modes: Mixture | None, weights: Arra
         modes = fit_mixture(points)
     labels = modes.labels(points.reshape(-1, points.shape[2]))
     membership = labels.reshape(*points.shape[:2], 1) == np.unique(labels)
-    shares = _pooled_mean(membership, weights)
+    shares = pooled_mean(membership, weights)
     membership = membership[:, :, shares > _NEGLIGIBLE].astype(float)
     if shifting(weighted(standardized(membership, weights), weights)).any():
         return 0.0

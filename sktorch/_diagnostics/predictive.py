@@ -155,14 +155,16 @@ def _weight_notes(description: Description, draw: Ensemble, slack: float) -> lis
         for large, names in found.items()
         if names
     ]
+    if not clauses:
+        return []
     effect = " The intervals are likely too narrow." if found[True] else TOO_WIDE
     if len(clauses) > 1:
-        effect = " So the first count for too much, and pull the estimates their way."
+        effect = " The groups in which it is too large pull the estimates too far their way."
     return [
         f"The misfit contradicts the weights, taken as 1 / sd: chi-squared is "
         f"{', and '.join(clauses)}.{effect} Run afresh with --unknown-noise, or "
         "unknown_noise=True, to estimate each group's noise; or give a standard_deviation column."
-    ] * bool(clauses)
+    ]
 
 
 def unmet_ranges(description: Description, draw: Ensemble) -> list[str]:

@@ -97,24 +97,16 @@ def _blocks(columns: Array, rounds: list[Array]) -> list[Array]:
 
 
 def _screened(rounds: list[Array], columns: Array) -> Array:
-    """These ``columns`` of all the rounds, with NaN for a wild value.
-
-    It must stand apart in its own round, since the posterior's calls lie closer together than the
-    prior's; and among all of them, since a quantity that is mostly near zero may seldom be large.
-    """
-    parts = [outputs[:, columns] for outputs in rounds]
-    values = np.vstack(parts)
-    is_wild = np.vstack(list(map(_stands_apart, parts))) & _stands_apart(values)
-    values[is_wild | ~np.isfinite(values)] = np.nan
-    return values
-
-
-def _stands_apart(values: Array) -> Array:
-    """Whether each of the ``values`` (n, c) lies far beyond the others of its column."""
-    values = np.where(np.isfinite(values), values, np.nan)
-    counts = np.sum(~np.isnan(values), axis=0)
-    middle = np.take_along_axis(np.sort(values, axis=0), counts[None] // 2, axis=0)
-    return wild(np.abs(values - middle), 1e-6 * np.abs(middle))
+    """These ``columns`` of all the rounds, with NaN for a value that is wild in its own round."""
+    parts = []
+    for outputs in rounds:
+        values = outputs[:, columns]
+        values[~np.isfinite(values)] = np.nan
+        counts = np.sum(~np.isnan(values), axis=0)
+        middle = np.take_along_axis(np.sort(values, axis=0), counts[None] // 2, axis=0)
+        values[wild(np.abs(values - middle), 1e-6 * np.abs(middle))] = np.nan
+        parts.append(values)
+    return np.vstack(parts)
 
 
 def _are_mostly_given(missing: Array) -> Array:

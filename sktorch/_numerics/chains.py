@@ -6,7 +6,7 @@ from scipy import special
 from sktorch._types import Array
 
 
-def _mean(draws: Array, weights: Array | None) -> Array:
+def pooled_mean(draws: Array, weights: Array | None) -> Array:
     """Over all but the last axis, which the ``weights`` lack."""
     flat = draws.reshape(-1, draws.shape[-1])
     return flat.mean(axis=0) if weights is None else weights.ravel() @ flat / weights.sum()
@@ -14,8 +14,8 @@ def _mean(draws: Array, weights: Array | None) -> Array:
 
 def standardized(draws: Array, weights: Array | None = None) -> Array:
     """Zero mean and unit variance over all but the last axis. A constant becomes zero."""
-    centred = draws - _mean(draws, weights)
-    scale = np.sqrt(_mean(centred**2, weights))
+    centred = draws - pooled_mean(draws, weights)
+    scale = np.sqrt(pooled_mean(centred**2, weights))
     return centred / np.where(scale > 0, scale, 1)
 
 
@@ -33,7 +33,7 @@ def effective_size(draws: Array, weights: Array | None = None) -> Array:
     """
     if weights is not None:
         terms = weighted(standardized(draws, weights), weights)
-        variance = _mean(terms**2, None)
+        variance = pooled_mean(terms**2, None)
         return effective_size(terms) / np.where(variance > 0, variance, 1)
     steps, chains = draws.shape[:2]
     spectrum = np.abs(np.fft.rfft(standardized(draws), 2 * steps, axis=0)) ** 2
